@@ -1,0 +1,1 @@
+//! The invalidation cycle and its polling queries.

@@ -1,0 +1,1 @@
+//! The lexer, templates and the analysis of what a statement depends on.

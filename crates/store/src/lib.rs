@@ -1,0 +1,1 @@
+//! Cached results, their fills and their parameter indexes.

@@ -1,0 +1,1 @@
+//! Service connections, the catalog, the publication and the change stream.

@@ -1,0 +1,1 @@
+//! Frames, start-up, TLS and authentication of the PostgreSQL protocol.
