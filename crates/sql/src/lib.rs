@@ -1,1 +1,27 @@
 //! The lexer, templates and the analysis of what a statement depends on.
+
+mod arguments;
+mod classify;
+mod dialect;
+mod kind;
+mod lexer;
+mod literal;
+mod plan;
+mod reason;
+mod scan;
+mod template;
+mod value;
+
+pub(crate) use arguments::mentions_clock;
+pub use arguments::{Arguments, Parameter};
+pub use dialect::{Dialect, Encoding};
+pub use kind::{Admin, Isolation, Kind, TableName};
+pub use literal::Literal;
+pub(crate) use literal::slots;
+pub use plan::{Column, Comparison, Condition, Effect, Operand, Plan, SettingName, Source, Storage, Table, TableUse};
+pub use reason::{Reason, Refusal};
+pub(crate) use scan::scan_definition;
+pub use scan::{Scanner, Statement};
+pub(crate) use template::{SlotClass, Token, tokens};
+pub use template::{display, names, quote_identifier, quote_literal};
+pub use value::{Domain, Scalar, Value};
