@@ -173,3 +173,28 @@ pub(crate) fn scan_definition(sql: &str) -> Result<Vec<Definition>, Reason> {
     scanner.split(sql.as_bytes(), Dialect::default(), |_, _, _| {})?;
     Ok(scanner.statements().map(|each| (each.kind.clone(), each.template.to_vec(), slots(each.literals))).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buffers_are_reused_and_big_ones_are_given_back() {
+        let mut scanner = Scanner::default();
+        let mut capacities = |sql: &str| {
+            scanner.scan(sql.as_bytes(), Dialect::default()).unwrap();
+            [scanner.templates.capacity(), scanner.literals.capacity()]
+        };
+        assert_eq!(capacities("select a, b from t where c in (1, 2, 3)"), capacities("select 1"));
+        assert_eq!(capacities(&format!("insert into t values (1){}", ", (1)".repeat(100_000))), [SPARE_BYTES; 2]);
+    }
+
+    #[test]
+    fn a_definition_keeps_the_tokens_and_slots_of_any_kind() {
+        let found = scan_definition("RETURN x IN (-1, $2) OR y = 'a';").unwrap();
+        let [(Kind::Utility, template, slots)] = found.as_slice() else { panic!("{found:?}") };
+        assert_eq!(template::display(template), "return x in ($1) or y = $2");
+        let list = vec![Literal::Number("-1".into()), Literal::Parameter(2)];
+        assert_eq!(*slots, [list, vec![Literal::String(b"a".into())]]);
+    }
+}
