@@ -25,6 +25,12 @@ impl Judge {
         Self { port, sql, connection: Arc::default() }
     }
 
+    /// A judge that counts only the reads whose text also contains `word`, such as a table's name.
+    #[must_use]
+    pub fn mentioning(&self, word: &str) -> Self {
+        Self { sql: format!("{} AND strpos(query, '{}') > 0", self.sql, word.replace('\'', "''")), ..self.clone() }
+    }
+
     /// How many reads have reached PostgreSQL so far.
     pub fn reads(&self) -> u64 {
         let mut connection = self.connection.lock().unwrap();

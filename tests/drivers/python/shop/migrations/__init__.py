@@ -1,0 +1,1 @@
+"""The second migration runs while the table is cached."""
