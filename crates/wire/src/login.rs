@@ -52,11 +52,12 @@ pub(crate) async fn relay(
     let canceller = Canceller::new(upstream, &server.socket);
     let mut challenged = false;
     loop {
-        let frame = match frames.pop_front() {
-            Some(frame) => frame,
+        let frame = if let Some(frame) = frames.pop_front() {
+            frame
+        } else {
             // The client is read only while it owes an answer, so queries that it sends early stay unread.
             // GSSAPI may end on a challenge that needs none, so the server is read all the time.
-            None => tokio::select! {
+            tokio::select! {
                 biased;
                 frame = server.read_frame() => frame?,
                 answer = read_answer(&mut startup.client), if challenged => {
@@ -64,7 +65,7 @@ pub(crate) async fn relay(
                     challenged = false;
                     continue;
                 }
-            },
+            }
         };
         match pass_unless_request(&frame, &mut startup.client).await? {
             None => {}

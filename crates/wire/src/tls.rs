@@ -74,6 +74,7 @@ pub(crate) fn peer_binding(socket: &Socket) -> Option<Vec<u8>> {
     Certificate::parse(stream.get_ref().1.peer_certificates()?.first()?)?.binding()
 }
 
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it is the provider that builds everywhere")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
