@@ -1,0 +1,130 @@
+//! One result, and the fill that brings it.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crate::{Group, Store};
+
+/// The entry itself, its allocations' headers, and its places in the store's table and the group's slots.
+const OVERHEAD: usize = 240;
+/// The sweeps of the eviction hand that a much-used entry survives.
+const MAX_CREDIT: u8 = 3;
+
+pub struct Entry {
+    pub(crate) key: Box<[u8]>,
+    pub(crate) hash: u64,
+    pub(crate) group: Arc<Group>,
+    pub(crate) id: u32,
+    pub(crate) reply: OnceLock<Box<[u8]>>,
+    generation: u64,
+    tag_weight: u32,
+    cost_micros: AtomicU32,
+    dead: AtomicBool,
+    credit: AtomicU8,
+}
+
+impl Entry {
+    pub(crate) fn new(group: Arc<Group>, id: u32, key: &[u8], hash: u64, tag_weight: usize) -> Self {
+        Self {
+            key: key.into(),
+            hash,
+            generation: group.generation(),
+            group,
+            id,
+            reply: OnceLock::new(),
+            tag_weight: u32::try_from(tag_weight).unwrap_or(u32::MAX),
+            cost_micros: AtomicU32::new(0),
+            dead: AtomicBool::new(false),
+            credit: AtomicU8::new(0),
+        }
+    }
+
+    /// The server's frames. Empty while the fill is under way.
+    pub fn reply(&self) -> &[u8] {
+        self.reply.get().map_or(&[], |reply| reply)
+    }
+
+    /// False once it has been invalidated, evicted or abandoned.
+    pub fn is_alive(&self) -> bool {
+        !self.dead.load(Acquire) && self.generation == self.group.generation()
+    }
+
+    /// Counts a use of the result.
+    pub fn record_hit(&self) {
+        let credit = self.credit.load(Relaxed);
+        if credit < MAX_CREDIT {
+            self.credit.store(credit + 1, Relaxed);
+        }
+        self.group.counters.hits.fetch_add(1, Relaxed);
+        self.group.counters.saved_micros.fetch_add(self.cost_micros.load(Relaxed).into(), Relaxed);
+    }
+
+    /// Waits until the fill has ended, one way or the other.
+    pub async fn settled(&self) {
+        loop {
+            let changed = self.group.settled.notified();
+            if self.reply.get().is_some() || !self.is_alive() {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    pub(crate) fn kill(&self) {
+        self.dead.store(true, Release);
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        OVERHEAD + self.key.len() + self.tag_weight as usize + self.reply().len()
+    }
+
+    /// The eviction hand passes; true if the entry has nothing left to pay with.
+    pub(crate) fn is_cold(&self) -> bool {
+        let paid = self.credit.fetch_update(Relaxed, Relaxed, |credit| credit.checked_sub(1)).is_ok();
+        !paid || !self.is_alive()
+    }
+}
+
+/// A registered query on its way upstream. Dropping it gives up, and wakes those who wait for it.
+pub struct Fill {
+    store: Arc<Store>,
+    entry: Arc<Entry>,
+    reply: Vec<u8>,
+}
+
+impl Fill {
+    pub(crate) fn new(store: Arc<Store>, entry: Arc<Entry>) -> Self {
+        entry.group.counters.misses.fetch_add(1, Relaxed);
+        Self { store, entry, reply: Vec::new() }
+    }
+
+    /// Adds to the reply. Gives nothing back once the result is too large to keep.
+    #[must_use]
+    pub fn append(mut self, bytes: &[u8]) -> Option<Self> {
+        (self.reply.len() + bytes.len() <= self.store.max_result()).then(|| {
+            self.reply.extend_from_slice(bytes);
+            self
+        })
+    }
+
+    /// Stores the reply, unless the fill has been cancelled. `cost` is the time that the server took.
+    pub fn finish(mut self, cost: Duration) {
+        let micros = u32::try_from(cost.as_micros()).unwrap_or(u32::MAX);
+        self.entry.cost_micros.store(micros, Relaxed);
+        let smoothed = &self.entry.group.counters.miss_micros;
+        let before = smoothed.load(Relaxed);
+        smoothed.store(if before == 0 { micros.into() } else { (before * 7 + u64::from(micros)) / 8 }, Relaxed);
+        self.store.admit(&self.entry, std::mem::take(&mut self.reply).as_slice().into());
+    }
+}
+
+impl Drop for Fill {
+    fn drop(&mut self) {
+        if self.entry.reply.get().is_none() {
+            self.store.remove(&self.entry);
+        }
+        self.entry.group.settled.notify_waiters();
+    }
+}
