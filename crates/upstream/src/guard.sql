@@ -1,0 +1,55 @@
+CREATE FUNCTION pglarder.on_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET client_min_messages = error AS $guard$
+DECLARE
+    note text := 'ddl';
+    member regclass;
+BEGIN
+    IF tg_event = 'ddl_command_start' THEN
+        -- A concurrent command commits its first step long before it ends.
+        IF tg_tag NOT IN ('ALTER TABLE', 'DROP INDEX') OR current_query() !~* 'concurrently' THEN
+            note := NULL;
+        END IF;
+    ELSIF tg_event = 'sql_drop' THEN
+        IF (SELECT bool_and(is_temporary) FROM pg_event_trigger_dropped_objects() WHERE original) THEN
+            note := NULL;
+        END IF;
+    ELSIF tg_tag = 'COMMENT' OR (tg_tag LIKE 'DROP %' AND tg_tag <> 'DROP OWNED') THEN
+        note := NULL;
+    ELSE
+        BEGIN
+            SELECT CASE
+                WHEN count(*) = 0 AND tg_tag LIKE 'CREATE %' THEN NULL
+                WHEN bool_and(coalesce(schema_name = 'pg_temp', false) OR object_type = 'publication relation') THEN NULL
+                WHEN count(*) = 1 AND tg_tag = 'REFRESH MATERIALIZED VIEW' THEN 'refresh ' || min(objid::int8)
+                ELSE 'ddl'
+            END INTO note FROM pg_event_trigger_ddl_commands();
+        EXCEPTION WHEN OTHERS THEN
+            note := 'ddl';
+        END;
+    END IF;
+    IF note IS NOT NULL THEN
+        PERFORM pg_logical_emit_message(true, 'pglarder', note);
+    END IF;
+
+    -- Being published must not make the command, or a later UPDATE, fail.
+    IF tg_event = 'sql_drop' OR NOT EXISTS (SELECT FROM pg_publication WHERE pubname = 'pglarder' AND NOT puballtables) THEN
+        RETURN;
+    ELSIF tg_event = 'ddl_command_start' AND tg_tag = 'ALTER TABLE' AND current_query() ~* 'unlogged' THEN
+        FOR member IN
+            SELECT c.oid FROM pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
+            WHERE strpos(lower(current_query()), lower(replace(c.relname, '"', '""'))) > 0
+              AND pg_has_role(session_user, c.relowner, 'MEMBER')
+              AND (c.relname !~ '^\w+$' OR current_query() ~* ('\m' || regexp_replace(c.relname, '\W', '', 'g') || '\M'))
+        LOOP
+            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', member);
+        END LOOP;
+    ELSIF tg_event = 'ddl_command_end' AND (tg_tag IN ('ALTER TABLE', 'ALTER TYPE') OR tg_tag LIKE 'DROP %') THEN
+        FOR member IN
+            SELECT c.oid FROM pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
+            WHERE NOT ({publishable})
+        LOOP
+            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', member);
+        END LOOP;
+    END IF;
+END
+$guard$
