@@ -1,6 +1,8 @@
 //! The lexer, templates and the analysis of what a statement depends on.
 
+mod analysis;
 mod arguments;
+pub mod catalog;
 mod classify;
 mod dialect;
 mod kind;
@@ -12,12 +14,13 @@ mod scan;
 mod template;
 mod value;
 
+pub use analysis::{Analysis, analyse, effect};
 pub(crate) use arguments::mentions_clock;
 pub use arguments::{Arguments, Parameter};
+pub use catalog::{Catalog, Fragment, Missing};
 pub use dialect::{Dialect, Encoding};
 pub use kind::{Admin, Isolation, Kind, TableName};
 pub use literal::Literal;
-pub(crate) use literal::slots;
 pub use plan::{Column, Comparison, Condition, Effect, Operand, Plan, SettingName, Source, Storage, Table, TableUse};
 pub use reason::{Reason, Refusal};
 pub(crate) use scan::scan_definition;

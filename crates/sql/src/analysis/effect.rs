@@ -1,0 +1,203 @@
+//! The most that a statement can do, from its names alone. Any name may mean any object that has it, in any schema.
+
+use std::collections::HashSet;
+
+use super::built_in;
+use super::parse::implied_operators;
+use crate::catalog::{Body, Cast, Catalog, Function, Missing, RelationKind, Volatility, is_built_in};
+use crate::{Effect, Kind};
+
+const MAX_NAMES: usize = 8192;
+const MAX_TEXT: usize = 4 << 20;
+
+/// What a statement's names lead to.
+pub(super) struct Reach<'c> {
+    pub effect: Effect,
+    /// The users' casts that are not immutable and could apply.
+    pub casts: Vec<&'c Cast>,
+    /// The search was not cut short by a limit.
+    pub complete: bool,
+}
+
+struct Search<'c> {
+    catalog: &'c Catalog,
+    reach: Reach<'c>,
+    missing: Missing,
+    /// Each name with whether its statement writes.
+    seen: HashSet<(String, bool)>,
+    queue: Vec<(String, bool)>,
+    definitions: HashSet<(&'c str, bool)>,
+    text: usize,
+    types: HashSet<u32>,
+}
+
+/// Follows every name at once, so that one load serves a whole level of definitions.
+pub(super) fn reach<'c>(template: &[u8], writes: bool, catalog: &'c Catalog) -> Result<Reach<'c>, Missing> {
+    let mut search = Search {
+        catalog,
+        reach: Reach { effect: Effect::Reads, casts: Vec::new(), complete: true },
+        missing: Missing::default(),
+        seen: HashSet::new(),
+        queue: Vec::new(),
+        definitions: HashSet::new(),
+        text: 0,
+        types: HashSet::new(),
+    };
+    if catalog.globals().is_none() {
+        search.missing.globals = true;
+        search.missing.names.extend(built_in::KEYWORD_TYPES.split(' ').chain(["timezone"]).map(str::to_owned));
+    }
+    search.statement(template, writes);
+    while search.reach.complete {
+        if let Some((name, writes)) = search.queue.pop() {
+            search.visit(&name, writes);
+        } else if !search.casts() {
+            break;
+        }
+    }
+    if !search.reach.complete {
+        search.raise(Effect::Anything);
+    } else if !search.missing.is_empty() {
+        return Err(search.missing);
+    }
+    Ok(search.reach)
+}
+
+impl<'c> Search<'c> {
+    fn raise(&mut self, effect: Effect) {
+        self.reach.effect = self.reach.effect.max(effect);
+    }
+
+    fn statement(&mut self, template: &[u8], writes: bool) {
+        if writes {
+            self.raise(Effect::Writes);
+            // TRUNCATE … CASCADE follows every foreign key, and not only those that cascade.
+            if ["truncate", "cascade"].iter().all(|word| crate::names(template).any(|name| name == *word)) {
+                self.raise(Effect::Anything);
+            }
+        }
+        for name in crate::names(template) {
+            self.add(name, writes);
+            for operator in implied_operators(name) {
+                self.add(operator, false);
+            }
+        }
+    }
+
+    fn add(&mut self, name: &str, writes: bool) {
+        if self.seen.len() == MAX_NAMES {
+            self.reach.complete = false;
+        } else if self.seen.insert((name.to_owned(), writes)) {
+            self.queue.push((name.to_owned(), writes));
+        }
+    }
+
+    /// Follows a definition, and says whether it is made of queries and DML alone.
+    fn try_definition(&mut self, sql: &'c str, writes: bool) -> bool {
+        self.text += sql.len();
+        self.reach.complete &= self.text <= MAX_TEXT;
+        let Some(Ok(statements)) = self.reach.complete.then(|| crate::scan_definition(sql)) else { return false };
+        for (kind, template, _) in &statements {
+            self.statement(template, writes || *kind == Kind::Data);
+        }
+        statements.iter().all(|(kind, ..)| matches!(kind, Kind::Select | Kind::Data))
+    }
+
+    fn definition(&mut self, sql: &'c str, writes: bool) {
+        if self.definitions.insert((sql, writes)) && !self.try_definition(sql, writes) {
+            self.raise(Effect::Anything);
+        }
+    }
+
+    fn visit(&mut self, name: &str, writes: bool) {
+        let catalog = self.catalog;
+        if built_in::is_temporary_schema(name) {
+            self.raise(Effect::Anything);
+        }
+        let operators = catalog.globals().into_iter().flat_map(|globals| &globals.operators);
+        for (_, function) in operators.filter(|operator| operator.name == name).filter_map(|o| o.function.as_ref()) {
+            self.add(function, false);
+        }
+        let named = catalog.named(name);
+        if writes && named.is_none_or(|named| !named.relations.is_empty()) {
+            self.written(name);
+        }
+        let Some(named) = named else {
+            self.missing.names.insert(name.to_owned());
+            return;
+        };
+        for relation in &named.relations {
+            if let RelationKind::View(sql) = &relation.kind {
+                self.definition(sql, writes);
+            }
+            relation.policies.iter().for_each(|sql| self.definition(sql, false));
+            relation.columns.iter().for_each(|column| self.see_type(column.type_oid));
+        }
+        named.functions.iter().for_each(|function| self.function(function));
+        named.types.iter().for_each(|&oid| self.make_value(oid));
+    }
+
+    fn written(&mut self, name: &str) {
+        let Some(write) = self.catalog.write(name) else {
+            self.missing.writes.insert(name.to_owned());
+            return;
+        };
+        if write.hooked {
+            self.raise(Effect::Anything);
+        }
+        write.expressions.iter().for_each(|sql| self.definition(sql, false));
+    }
+
+    fn function(&mut self, function: &'c Function) {
+        if is_built_in(function.oid) {
+            if built_in::runs_code(&function.name) {
+                self.raise(Effect::Anything);
+            }
+            return;
+        }
+        function.support.iter().for_each(|(_, name)| self.add(name, false));
+        function.defaults.iter().for_each(|sql| self.definition(sql, false));
+        function.argument_types.iter().chain([&function.result_type]).for_each(|&oid| self.make_value(oid));
+        let understood = match &function.body {
+            Body::Hidden => false,
+            Body::Bound(sql) => self.try_definition(sql, false),
+            Body::Text(sql) => super::lexes_one_way(sql) && self.try_definition(sql, false),
+        };
+        if !understood && function.volatility != Volatility::Immutable {
+            self.raise(Effect::Anything);
+        }
+    }
+
+    fn see_type(&mut self, oid: u32) {
+        if !is_built_in(oid) && !self.types.contains(&oid) {
+            let parts = self.catalog.type_parts(oid).unwrap_or_default();
+            self.types.extend(parts.iter().flat_map(|part| [part.oid, part.array]));
+        }
+    }
+
+    /// Making a value of a type runs the constraints of the domains in it.
+    fn make_value(&mut self, oid: u32) {
+        if is_built_in(oid) {
+            return;
+        }
+        self.see_type(oid);
+        let Some(parts) = self.catalog.type_parts(oid) else { return self.raise(Effect::Anything) };
+        for part in parts {
+            part.checks.iter().chain(&part.default).for_each(|sql| self.definition(sql, false));
+        }
+    }
+
+    /// Follows the casts whose source type has been seen by now, and says whether any was new.
+    fn casts(&mut self) -> bool {
+        let before = self.reach.casts.len();
+        for cast in self.catalog.globals().into_iter().flat_map(|globals| &globals.casts) {
+            let seen = |oid| is_built_in(oid) || self.types.contains(&oid);
+            let applies = !cast.immutable && seen(cast.source) && (seen(cast.target) || !is_built_in(cast.source));
+            if applies && !self.reach.casts.iter().any(|known| std::ptr::eq(*known, cast)) {
+                self.reach.casts.push(cast);
+                cast.function.iter().for_each(|name| self.add(name, false));
+            }
+        }
+        self.reach.casts.len() > before
+    }
+}

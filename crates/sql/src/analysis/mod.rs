@@ -1,0 +1,56 @@
+//! Decides what a template can do and what its result depends on. Whatever it cannot prove, it refuses or leaves out.
+
+mod built_in;
+mod call;
+mod condition;
+mod effect;
+mod expr;
+mod facts;
+mod from;
+mod join;
+mod parse;
+mod query;
+mod scope;
+mod syntax;
+mod walk;
+
+use crate::catalog::{Catalog, Missing};
+use crate::{Effect, Plan, Reason, Refusal};
+
+type Verdict<T> = Result<T, Refusal>;
+
+#[derive(Clone, Debug)]
+pub struct Analysis {
+    pub effect: Effect,
+    pub plan: Result<Plan, Refusal>,
+}
+
+/// Analyses the template of a [`Kind::Select`](crate::Kind::Select), for any role.
+///
+/// `search_path` is `current_schemas(true)` without the temporary schema. It needs at most a 16 MiB stack. After an
+/// error, load what is missing into the catalog and call it again: each level of definitions takes one more round.
+pub fn analyse(template: &[u8], search_path: &[String], catalog: &Catalog) -> Result<Analysis, Missing> {
+    let reach = effect::reach(template, false, catalog)?;
+    if !reach.complete {
+        let plan = Err(Refusal::new(Reason::TooComplex, "too many names"));
+        return Ok(Analysis { effect: reach.effect, plan });
+    }
+    let mut walk = walk::Walk::new(catalog, search_path, reach.casts);
+    let plan = walk.template(template, search_path);
+    if !walk.missing.is_empty() {
+        return Err(walk.missing);
+    }
+    // A walk that got to the end has seen all that runs, whatever else has the same names.
+    let harmless = matches!(plan, Ok(_) | Err(Refusal { reason: Reason::NoTable, .. }));
+    Ok(Analysis { effect: if harmless { Effect::Reads } else { reach.effect }, plan })
+}
+
+/// The effect of a [`Kind::Data`](crate::Kind::Data) statement, by its names alone and in every schema.
+pub fn effect(template: &[u8], catalog: &Catalog) -> Result<Effect, Missing> {
+    effect::reach(template, true, catalog).map(|reach| reach.effect)
+}
+
+/// Whether a function's string body has the same tokens under either `standard_conforming_strings`.
+fn lexes_one_way(body: &str) -> bool {
+    !body.contains('\\')
+}

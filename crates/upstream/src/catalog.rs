@@ -1,0 +1,169 @@
+//! Loads the catalog entries that the analysis asks for.
+
+use std::sync::Arc;
+
+use pglarder_sql::catalog::{
+    Attribute, Body, Cast, Function, Globals, Operator, Relation, RelationKind, Type, Volatility, Write,
+};
+use pglarder_sql::{Fragment, Missing, Storage, Table};
+use tokio_postgres::types::Type as SqlType;
+use tokio_postgres::{Client, Error, Row};
+
+use crate::PUBLISHABLE;
+
+/// Answers `missing` in one round trip, without running any user's code.
+///
+/// The connection must have only `pg_catalog` in its search path and `standard_conforming_strings` on, because both
+/// decide how the server prints definitions. Printing one waits for an exclusive lock on the tables in it.
+pub async fn load(client: &Client, missing: &Missing) -> Result<Fragment, Error> {
+    let names: Vec<&str> = missing.names.iter().map(String::as_str).collect();
+    let written: Vec<&str> = missing.writes.iter().map(String::as_str).collect();
+    let relations = include_str!("catalog/relations.sql").replace("{publishable}", PUBLISHABLE);
+    let (relations, functions, types, writes, operators, casts) = tokio::try_join!(
+        by_name(client, &relations, &names),
+        by_name(client, include_str!("catalog/functions.sql"), &names),
+        by_name(client, include_str!("catalog/types.sql"), &names),
+        by_name(client, include_str!("catalog/writes.sql"), &written),
+        all_if(client, include_str!("catalog/operators.sql"), missing.globals),
+        all_if(client, include_str!("catalog/casts.sql"), missing.globals),
+    )?;
+    Ok(Fragment {
+        asked: missing.clone(),
+        relations: families(&relations)?,
+        functions: each(&functions, function)?,
+        types: each(&types, data_type)?,
+        writes: each(&writes, write)?,
+        globals: Globals { operators: each(&operators, operator)?, casts: each(&casts, cast)? },
+    })
+}
+
+async fn by_name(client: &Client, sql: &str, names: &[&str]) -> Result<Vec<Row>, Error> {
+    if names.is_empty() { Ok(Vec::new()) } else { client.query_typed(sql, &[(&names, SqlType::NAME_ARRAY)]).await }
+}
+
+async fn all_if(client: &Client, sql: &str, wanted: bool) -> Result<Vec<Row>, Error> {
+    if wanted { client.query_typed(sql, &[]).await } else { Ok(Vec::new()) }
+}
+
+fn each<T>(rows: &[Row], read: fn(&Row) -> Result<T, Error>) -> Result<Vec<T>, Error> {
+    rows.iter().map(read).collect()
+}
+
+/// Each named relation's row comes right before those of its descendants.
+fn families(rows: &[Row]) -> Result<Vec<Relation>, Error> {
+    let mut relations: Vec<Relation> = Vec::new();
+    for row in rows {
+        let storage: &str = row.try_get("storage")?;
+        let table = Arc::new(Table {
+            oid: row.try_get("oid")?,
+            schema: row.try_get("schema")?,
+            name: row.try_get("name")?,
+            storage: match storage {
+                "keyed" => Storage::Keyed,
+                "full" => Storage::Full,
+                "materialized" => Storage::Materialized,
+                "partitioned" => Storage::Partitioned,
+                "keyless" => Storage::Keyless,
+                _ => Storage::Unstreamed,
+            },
+        });
+        if table.oid == row.try_get::<_, u32>("root")? {
+            let kind = match row.try_get("definition")? {
+                Some(sql) => RelationKind::View(sql),
+                None if storage == "system" => RelationKind::System,
+                None => RelationKind::Table,
+            };
+            let policies = row.try_get("policies")?;
+            relations.push(Relation { table, kind, columns: attributes(row)?, descendants: Vec::new(), policies });
+        } else if let Some(root) = relations.last_mut() {
+            root.descendants.push(table);
+        }
+    }
+    Ok(relations)
+}
+
+fn attributes(row: &Row) -> Result<Vec<Attribute>, Error> {
+    let names: Vec<String> = row.try_get("names")?;
+    let types: Vec<u32> = row.try_get("types")?;
+    let deterministic: Vec<bool> = row.try_get("deterministic")?;
+    let generated: Vec<bool> = row.try_get("generated")?;
+    let columns = names.into_iter().zip(types).zip(deterministic).zip(generated);
+    Ok(columns
+        .map(|(((name, type_oid), deterministic), generated)| Attribute { name, type_oid, deterministic, generated })
+        .collect())
+}
+
+fn function(row: &Row) -> Result<Function, Error> {
+    let schemas: Vec<String> = row.try_get("support_schemas")?;
+    let names: Vec<String> = row.try_get("support_names")?;
+    Ok(Function {
+        oid: row.try_get("oid")?,
+        schema: row.try_get("schema")?,
+        name: row.try_get("name")?,
+        volatility: match row.try_get("volatility")? {
+            "i" => Volatility::Immutable,
+            "s" => Volatility::Stable,
+            _ => Volatility::Volatile,
+        },
+        aggregate: row.try_get("aggregate")?,
+        support: schemas.into_iter().zip(names).collect(),
+        argument_names: row.try_get("argument_names")?,
+        argument_types: row.try_get("argument_types")?,
+        result_type: row.try_get("result_type")?,
+        defaults: row.try_get("defaults")?,
+        search_path: row.try_get("search_path")?,
+        body: match (row.try_get("bound")?, row.try_get("source")?) {
+            (Some(printed), _) => bound_body(printed),
+            (None, Some(sql)) => Body::Text(sql),
+            (None, None) => Body::Hidden,
+        },
+    })
+}
+
+/// Turns `RETURN x` or `BEGIN ATOMIC … END` into plain statements.
+fn bound_body(printed: &str) -> Body {
+    let printed = printed.trim();
+    let block = printed.strip_prefix("BEGIN ATOMIC").and_then(|rest| rest.strip_suffix("END"));
+    let sql = block.unwrap_or(printed).trim();
+    Body::Bound(sql.strip_prefix("RETURN ").map_or_else(|| sql.to_owned(), |value| format!("SELECT {value}")))
+}
+
+fn data_type(row: &Row) -> Result<Type, Error> {
+    Ok(Type {
+        oid: row.try_get("oid")?,
+        schema: row.try_get("schema")?,
+        name: row.try_get("name")?,
+        kind: row.try_get::<_, i8>("kind")?.cast_unsigned(),
+        category: row.try_get::<_, i8>("category")?.cast_unsigned(),
+        array: row.try_get("array")?,
+        parts: row.try_get("parts")?,
+        checks: row.try_get("checks")?,
+        default: row.try_get("default")?,
+    })
+}
+
+fn write(row: &Row) -> Result<Write, Error> {
+    Ok(Write { name: row.try_get("name")?, hooked: row.try_get("hooked")?, expressions: row.try_get("expressions")? })
+}
+
+fn operator(row: &Row) -> Result<Operator, Error> {
+    let function = (row.try_get("function_schema")?, row.try_get("function_name")?);
+    let trusted: bool = row.try_get("trusted")?;
+    Ok(Operator {
+        schema: row.try_get("schema")?,
+        name: row.try_get("name")?,
+        function: (!trusted).then_some(function),
+        captures: row.try_get("captures")?,
+        textual: row.try_get("textual")?,
+    })
+}
+
+fn cast(row: &Row) -> Result<Cast, Error> {
+    Ok(Cast {
+        source: row.try_get("source")?,
+        target: row.try_get("target")?,
+        automatic: row.try_get("automatic")?,
+        immutable: row.try_get("immutable")?,
+        function: row.try_get("function")?,
+    })
+}

@@ -1,0 +1,8 @@
+-- A cast through text is as good as its target's input function, which for a date or time can read the clock.
+SELECT c.castsource AS source, c.casttarget AS target, c.castcontext <> 'e' AS automatic,
+    coalesce(p.provolatile = 'i', t.typcategory NOT IN ('D', 'A', 'R', 'C')) AS immutable,
+    p.proname::text AS function
+FROM pg_cast c
+JOIN pg_type t ON t.oid = c.casttarget
+LEFT JOIN pg_proc p ON p.oid = c.castfunc
+WHERE c.oid >= 16384 AND c.castmethod <> 'b'

@@ -1,0 +1,35 @@
+WITH RECURSIVE named AS (
+    SELECT oid FROM pg_class WHERE relname = ANY ($1) AND relpersistence <> 't'
+), family (root, member) AS (
+    SELECT oid, oid FROM named
+    UNION
+    SELECT root, inhrelid FROM family JOIN pg_inherits ON inhparent = member
+)
+SELECT f.root, c.oid, n.nspname::text AS schema, c.relname::text AS name,
+    CASE
+        WHEN c.oid < 16384 OR c.relkind NOT IN ('r', 'p', 'm', 'f', 'v') THEN 'system'
+        WHEN c.relkind = 'm' THEN 'materialized'
+        WHEN c.relkind = 'p' THEN 'partitioned'
+        WHEN c.relkind <> 'r' OR c.relpersistence <> 'p' THEN 'unstreamed'
+        WHEN ({publishable}) IS NOT TRUE THEN 'keyless'
+        WHEN c.relreplident = 'f' THEN 'full'
+        ELSE 'keyed'
+    END AS storage,
+    CASE WHEN c.relkind = 'v' AND c.oid >= 16384 THEN coalesce(pg_get_viewdef(c.oid), '') END AS definition,
+    ARRAY(
+        SELECT 'SELECT ' || coalesce(pg_get_expr(polqual, polrelid), '?') FROM pg_policy
+        WHERE c.oid = f.root AND c.relrowsecurity AND polrelid = c.oid AND polcmd IN ('r', '*') AND polqual IS NOT NULL
+    ) AS policies,
+    a.*
+FROM family f
+JOIN pg_class c ON c.oid = f.member
+JOIN pg_namespace n ON n.oid = c.relnamespace
+CROSS JOIN LATERAL (
+    SELECT coalesce(array_agg(attname::text ORDER BY attnum), '{}') AS names,
+        coalesce(array_agg(atttypid ORDER BY attnum), '{}') AS types,
+        coalesce(array_agg(collisdeterministic IS NOT FALSE ORDER BY attnum), '{}') AS deterministic,
+        coalesce(array_agg(attgenerated <> '' ORDER BY attnum), '{}') AS generated
+    FROM pg_attribute LEFT JOIN pg_collation l ON l.oid = attcollation
+    WHERE c.oid = f.root AND attrelid = c.oid AND attnum > 0 AND NOT attisdropped
+) a
+ORDER BY f.root, c.oid <> f.root, c.oid
