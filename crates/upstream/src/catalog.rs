@@ -14,7 +14,8 @@ use crate::PUBLISHABLE;
 /// Answers `missing` in one round trip, without running any user's code.
 ///
 /// The connection must have only `pg_catalog` in its search path and `standard_conforming_strings` on, because both
-/// decide how the server prints definitions. Printing one waits for an exclusive lock on the tables in it.
+/// decide how the server prints definitions. Printing one waits while another session holds an exclusive lock on a
+/// table in it. With `jit` on, compiling the queries takes far longer than running them.
 pub async fn load(client: &Client, missing: &Missing) -> Result<Fragment, Error> {
     let names: Vec<&str> = missing.names.iter().map(String::as_str).collect();
     let written: Vec<&str> = missing.writes.iter().map(String::as_str).collect();

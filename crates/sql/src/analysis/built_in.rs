@@ -11,12 +11,11 @@ pub(super) const BPCHAR: u32 = 1042;
 pub(super) const VARCHAR: u32 = 1043;
 pub(super) const TIME: u32 = 1083;
 pub(super) const TIMETZ: u32 = 1266;
-pub(super) const NUMERIC: u32 = 1700;
 pub(super) const JSONB: u32 = 3802;
 
-/// The types that SQL's keywords name. They are loaded with the first template, which saves later round trips.
-pub(super) const KEYWORD_TYPES: &str =
-    "bit bool bpchar float4 float8 int2 int4 int8 interval numeric time timestamp timestamptz timetz varbit varchar";
+/// Names that a statement can need without spelling them. Loading them with the first one saves later round trips.
+pub(super) const UNSPELT_NAMES: &str = "bit bool bpchar float4 float8 int2 int4 int8 interval numeric time timestamp timestamptz timetz \
+    timezone value varbit varchar";
 
 /// STABLE only because of a setting in the context, a type's output function, or a catalog that only DDL changes.
 const VETTED: &str = "age anytextcat array_to_json array_to_string concat concat_ws convert convert_from convert_to \

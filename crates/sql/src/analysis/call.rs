@@ -1,12 +1,12 @@
 //! Checks functions and operators. We do not resolve overloads, so every candidate of a name has to be safe.
 
-use super::built_in::{self, TIME};
+use super::built_in::{self, TEXT, TIME, VARCHAR};
 use super::scope::{Field, Item, Scope, Shape, Value};
 use super::syntax::{Call, Expr, Name};
 use super::walk::{Active, Binding, Note, Origin, Walk};
 use super::{Verdict, lexes_one_way};
 use crate::catalog::{Body, Function, Operator, Volatility, is_built_in};
-use crate::{Literal, Reason, Refusal, SettingName};
+use crate::{Literal, Reason, Refusal, SettingName, SlotClass};
 
 impl<'c> Walk<'c> {
     pub(super) fn call(&mut self, call: &Call, scope: &Scope<'_, 'c>) -> Verdict<Value> {
@@ -73,16 +73,17 @@ impl<'c> Walk<'c> {
             } else {
                 self.function(function, values.len())?;
             }
-            let result = self.catalog.type_of(function.result_type);
-            let follows_arguments = result.is_some_and(|result| result.name.starts_with("any"))
-                || matches!(function.name.as_str(), "min" | "max");
-            let gives_text =
-                if built_in && follows_arguments { from_text } else { self.is_textual(function.result_type) };
+            let result = function.result_type;
+            let polymorphic = built_in && catalog.type_of(result).is_some_and(|found| found.name.starts_with("any"));
+            let extreme = function.aggregate
+                && matches!(function.name.as_str(), "min" | "max")
+                && function.argument_types == [result];
+            let gives_text = if polymorphic || extreme { from_text } else { self.is_textual(result) };
             textual = Some(gives_text || textual == Some(true));
         }
         if name.name == "timezone" {
             let operand = values.last().and_then(|value| value.column.as_ref());
-            if matches!(written.last(), Some(Expr::Slot { string: false, .. })) {
+            if matches!(written.last(), Some(Expr::Slot { class: SlotClass::Parameter, .. })) {
                 return Err(Refusal::new(Reason::Clock, "AT TIME ZONE on a parameter, which may be a time"));
             }
             if operand.is_none_or(|column| column.type_oid == TIME) {
@@ -95,12 +96,12 @@ impl<'c> Walk<'c> {
     fn setting(&mut self, name: Option<&Expr>, scope: &Scope<'_, 'c>) -> Verdict<()> {
         let refusal = || Refusal::new(Reason::Setting, "current_setting");
         let name = match name {
-            Some(Expr::Cast(inner, to)) if to.name.name == "text" && !to.array => {
-                (self.type_named(to, scope.origin)? == built_in::TEXT).then_some(&**inner)
+            Some(Expr::Cast(inner, to)) if !to.modified => {
+                matches!(self.type_named(to, scope.origin)?, TEXT | VARCHAR).then_some(&**inner)
             }
             other => other,
         };
-        let Some(slot @ Expr::Slot { index, string: _ }) = name else { return Err(refusal()) };
+        let Some(slot @ Expr::Slot { index, class: _ }) = name else { return Err(refusal()) };
         self.text_slot(slot, scope);
         let setting = match scope.origin.constants.map(|constants| constants.get(*index).map(Vec::as_slice)) {
             None => SettingName::Slot(*index),

@@ -7,7 +7,7 @@ use super::scope::{Scope, Value};
 use super::syntax::{Expr, Name, TypeName};
 use super::walk::Walk;
 use crate::catalog::is_built_in;
-use crate::{Column, Comparison, Condition, Domain, Literal, Operand, Source};
+use crate::{Column, Comparison, Condition, Domain, Literal, Operand, SlotClass, Source};
 
 /// Each comparison's name, and what holds when it is TRUE and when it is FALSE.
 const COMPARISONS: [(&str, Comparison, Comparison); 6] = [
@@ -173,6 +173,11 @@ impl<'c> Walk<'c> {
             (Some(_), _) if element.is_none() || element == cast => cast,
             _ => return None,
         };
+        // A parameter's bytes would be read as that common type, and not as the column's.
+        let parameter = |expr: &Expr| matches!(expr, Expr::Slot { class: SlotClass::Parameter, .. });
+        if cast.is_none() && list.len() > 1 && column.domain == Some(Domain::Number) && list.iter().any(parameter) {
+            return None;
+        }
         let compare = |operand| Condition::Compare { column: column.clone(), op, operand: Operand { cast, ..operand } };
         any(operands.into_iter().map(|operand| Some(compare(operand))))
     }
@@ -187,10 +192,11 @@ impl<'c> Walk<'c> {
             Expr::Array(list) => {
                 let element = built_in.and_then(|oid| self.catalog.type_of(oid)?.parts.first().copied());
                 // Without a cast, an array of strings is text[] and not whatever the column is.
-                let untyped = cast.is_none() && list.iter().any(|item| matches!(item, Expr::Slot { string: true, .. }));
+                let untyped = cast.is_none()
+                    && list.iter().any(|item| matches!(item, Expr::Slot { class: SlotClass::String, .. }));
                 self.among(column, op, list, element, scope).filter(|_| !untyped || column.domain == Some(Domain::Text))
             }
-            Expr::Slot { index, string: _ } => any(sources(*index, scope)?.into_iter().map(|source| {
+            Expr::Slot { index, class: _ } => any(sources(*index, scope)?.into_iter().map(|source| {
                 let operand = Operand { source, cast: built_in, negated: false, array: true };
                 Some(Condition::Compare { column: column.clone(), op, operand })
             })),
@@ -211,7 +217,7 @@ impl<'c> Walk<'c> {
         let (mut cast, mut negated) = (None, false);
         let sources = loop {
             expr = match expr {
-                Expr::Slot { index, string: _ } => break sources(*index, scope)?,
+                Expr::Slot { index, class: _ } => break sources(*index, scope)?,
                 Expr::Bool(value) => break vec![Source::Constant(Literal::Bool(*value))],
                 Expr::Negate(inner) if !negated && column.domain == Some(Domain::Number) && !self.is_captured("-") => {
                     negated = true;

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::built_in;
 use super::parse::implied_operators;
 use crate::catalog::{Body, Cast, Catalog, Function, Missing, RelationKind, Volatility, is_built_in};
-use crate::{Effect, Kind};
+use crate::{Effect, Kind, Token};
 
 const MAX_NAMES: usize = 8192;
 const MAX_TEXT: usize = 4 << 20;
@@ -45,7 +45,7 @@ pub(super) fn reach<'c>(template: &[u8], writes: bool, catalog: &'c Catalog) -> 
     };
     if catalog.globals().is_none() {
         search.missing.globals = true;
-        search.missing.names.extend(built_in::KEYWORD_TYPES.split(' ').chain(["timezone"]).map(str::to_owned));
+        search.missing.names.extend(built_in::UNSPELT_NAMES.split(' ').map(str::to_owned));
     }
     search.statement(template, writes);
     while search.reach.complete {
@@ -76,11 +76,25 @@ impl<'c> Search<'c> {
                 self.raise(Effect::Anything);
             }
         }
-        for name in crate::names(template) {
-            self.add(name, writes);
-            for operator in implied_operators(name) {
-                self.add(operator, false);
+        for token in crate::tokens(template) {
+            match token {
+                Token::Word(word) => {
+                    self.add(word, writes);
+                    for operator in implied_operators(word) {
+                        self.operator(operator);
+                    }
+                }
+                Token::Quoted(name) => self.add(name, writes),
+                Token::Operator(name) => self.operator(name),
+                Token::Punct(_) | Token::Slot(_) => {}
             }
+        }
+    }
+
+    fn operator(&mut self, name: &str) {
+        let operators = self.catalog.globals().into_iter().flat_map(|globals| &globals.operators);
+        for (_, function) in operators.filter(|operator| operator.name == name).filter_map(|o| o.function.as_ref()) {
+            self.add(function, false);
         }
     }
 
@@ -113,10 +127,6 @@ impl<'c> Search<'c> {
         let catalog = self.catalog;
         if built_in::is_temporary_schema(name) {
             self.raise(Effect::Anything);
-        }
-        let operators = catalog.globals().into_iter().flat_map(|globals| &globals.operators);
-        for (_, function) in operators.filter(|operator| operator.name == name).filter_map(|o| o.function.as_ref()) {
-            self.add(function, false);
         }
         let named = catalog.named(name);
         if writes && named.is_none_or(|named| !named.relations.is_empty()) {

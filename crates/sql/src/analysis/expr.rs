@@ -1,12 +1,12 @@
 //! Walks expressions and casts.
 
 use super::Verdict;
-use super::built_in::{INT2, INT4, INT8, JSON, JSONB, NUMERIC, TEXT, VARCHAR};
+use super::built_in::{INT2, INT4, INT8, JSON, JSONB, TEXT, VARCHAR};
 use super::scope::{Field, Item, Scope, Shape, Value};
 use super::syntax::{Expr, TypeName};
 use super::walk::{Active, Origin, Walk};
 use crate::catalog::{Cast, is_built_in};
-use crate::{Reason, Refusal};
+use crate::{Reason, Refusal, SlotClass};
 
 impl<'c> Walk<'c> {
     /// Says whether any of them is textual.
@@ -33,7 +33,7 @@ impl<'c> Walk<'c> {
             }
             Expr::Star(qualifier) => self.star(qualifier, scope)?.is_textual(),
             // The caller looks for the clock in the template's slots, but cannot see a function's `$1`.
-            Expr::Slot { index, string: _ } => scope.origin.is_argument(*index),
+            Expr::Slot { index, class: _ } => scope.origin.is_argument(*index),
             Expr::Bool(_) | Expr::Null => false,
             Expr::Negate(operand) => self.expr(operand, scope)?.textual,
             Expr::Binary(left, operator, right) if !super::condition::is_comparison(operator) => {
@@ -79,7 +79,7 @@ impl<'c> Walk<'c> {
 
     /// Records that an expression is taken as text, if it is a slot.
     pub(super) fn text_slot(&mut self, expr: &Expr, scope: &Scope<'_, 'c>) {
-        if let (Expr::Slot { index, string: _ }, None) = (expr, scope.origin.constants) {
+        if let (Expr::Slot { index, class: _ }, None) = (expr, scope.origin.constants) {
             self.plan.text_slots.insert(*index);
         }
     }
@@ -89,14 +89,13 @@ impl<'c> Walk<'c> {
         let target = self.type_named(type_name, scope.origin)?;
         self.convert(target, value.textual)?;
         // A parameter may have been declared a date, and so be converted before the cast.
-        if matches!(target, TEXT | VARCHAR) && matches!(operand, Expr::Slot { string: true, .. }) {
+        if matches!(target, TEXT | VARCHAR) && matches!(operand, Expr::Slot { class: SlotClass::String, .. }) {
             self.text_slot(operand, scope);
         }
         let keeps_value = |source: u32| {
-            let widens = matches!(
-                (source, target),
-                (VARCHAR, TEXT) | (TEXT, VARCHAR) | (INT2, INT4) | (INT2 | INT4, INT8) | (INT2 | INT4 | INT8, NUMERIC)
-            );
+            // Not to numeric: a parameter compared with it would then be sent in another format than the column's.
+            let widens =
+                matches!((source, target), (VARCHAR, TEXT) | (TEXT, VARCHAR) | (INT2, INT4) | (INT2 | INT4, INT8));
             !type_name.modified && (source == target || widens) && !self.has_users_cast(target)
         };
         let column = value.column.filter(|column| keeps_value(column.type_oid));

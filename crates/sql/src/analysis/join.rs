@@ -1,13 +1,14 @@
 //! Walks joins.
 
 use super::Verdict;
+use super::built_in::{INT2, INT4, INT8};
 use super::condition::columns;
 use super::facts;
 use super::from::Entry;
 use super::scope::{Field, Item, Scope, Shape, Value};
 use super::syntax::{Factor, Join, JoinKind, Matching, Name};
 use super::walk::Walk;
-use crate::{Condition, Domain, Reason, Refusal};
+use crate::{Condition, Reason, Refusal};
 
 impl<'c> Walk<'c> {
     pub(super) fn joins(
@@ -116,7 +117,9 @@ impl<'c> Walk<'c> {
             let equal = self.comparison(&Name::bare("="), true).and_then(|op| columns(&left, op, &right));
             // The merged column has the common type of the two, which must not change its value.
             let exact = left.column.as_ref().zip(right.column.as_ref()).is_some_and(|(left, right)| {
-                equal.is_some() && (left.type_oid == right.type_oid || left.domain == Some(Domain::Number))
+                equal.is_some()
+                    && (left.type_oid == right.type_oid
+                        || [left, right].iter().all(|c| matches!(c.type_oid, INT2 | INT4 | INT8)))
             });
             let value = match kind {
                 JoinKind::Inner | JoinKind::Left if exact => left,

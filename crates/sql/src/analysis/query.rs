@@ -4,7 +4,7 @@ use super::Verdict;
 use super::condition::columns;
 use super::facts::{self, Facts};
 use super::parse::too_deep;
-use super::scope::{Field, Item, Rows, Scope, Shape, Value};
+use super::scope::{Field, Item, Rows, Scope, Shape};
 use super::syntax::{Body, Cte, Expr, Query, Select};
 use super::walk::{Active, Walk};
 
@@ -57,12 +57,10 @@ impl<'c> Walk<'c> {
                     let mut shape = Shape::default();
                     for (position, expr) in (1..).zip(row) {
                         let value = self.expr(expr, scope)?;
-                        if matches!(expr, Expr::Star(_) | Expr::Field(_, None)) {
-                            shape.rest = Some(Value::opaque(true));
-                        }
                         shape.fields.push(Field::computed(Some(&format!("column{position}")), value));
                     }
-                    shapes.push(shape);
+                    let expands = row.iter().any(|expr| matches!(expr, Expr::Star(_) | Expr::Field(_, None)));
+                    shapes.push(if expands { Shape::open(true) } else { shape });
                 }
             }
         }

@@ -162,6 +162,13 @@ impl<'c> Walk<'c> {
             let items: Vec<_> = level.items.iter().filter(|item| !item.joined).collect();
             if let Some(value) = self.lookup(name, &items)? {
                 self.referenced |= level.block;
+                // A function's arguments are the outermost scope, and a table of the same name hides one.
+                if level.parent.is_none()
+                    && let Some(item) = self.item(&[name.to_owned()], scope)
+                {
+                    self.read_all(&item.shape)?;
+                    return Ok(Value::opaque(value.textual || item.shape.is_textual()));
+                }
                 return Ok(doubt.map_or(value.clone(), |textual| Value::opaque(textual || value.textual)));
             }
             for value in items.iter().filter_map(|item| item.shape.unnamed()) {

@@ -1,5 +1,7 @@
 //! The syntax that the analysis understands, with only the distinctions that it needs.
 
+use crate::SlotClass;
+
 /// A name that may have a schema.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Name {
@@ -123,7 +125,7 @@ pub(super) enum Expr {
     Star(Vec<String>),
     Slot {
         index: usize,
-        string: bool,
+        class: SlotClass,
     },
     Bool(bool),
     Null,

@@ -10,7 +10,8 @@ WITH RECURSIVE edges (parent, child) AS (
 )
 SELECT r.name::text,
     bool_or(
-        EXISTS (SELECT FROM pg_trigger WHERE tgrelid = r.oid AND NOT tgisinternal AND tgenabled <> 'D')
+        -- Version 14 calls a partition's copy of a user's trigger internal.
+        EXISTS (SELECT FROM pg_trigger WHERE tgrelid = r.oid AND tgenabled <> 'D' AND (NOT tgisinternal OR tgfoid >= 16384))
         OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = r.oid AND ev_type <> '1')
     ) AS hooked,
     array_remove(array_agg(DISTINCT 'SELECT ' || e.sql), NULL) AS expressions

@@ -71,7 +71,7 @@ impl Lower {
                 ast::Value::Null => Expr::Null,
                 ast::Value::Boolean(value) => Expr::Bool(*value),
                 ast::Value::Placeholder(number) => match self.take(number)? {
-                    Mark::Slot { index, string } => Expr::Slot { index, string },
+                    Mark::Slot { index, class } => Expr::Slot { index, class },
                     _ => return Err(unsupported("a literal")),
                 },
                 _ => return Err(unsupported("a literal")),
@@ -233,7 +233,8 @@ impl Lower {
             return Err(unsupported("a function call"));
         };
         let mut inner = self.exprs(filter.as_deref())?;
-        self.order(within_group, &mut inner)?;
+        let mut arguments = self.arguments(args)?;
+        self.order(within_group, &mut arguments)?;
         for clause in clauses {
             let ast::FunctionArgumentClause::OrderBy(keys) = clause else { return Err(unsupported("an argument")) };
             self.order(keys, &mut inner)?;
@@ -247,7 +248,7 @@ impl Lower {
             [Mark::Form(form)] if inner.is_empty() && over.is_none() => (Some(*form), Name::bare("")),
             parts => (None, name_of(parts)?),
         };
-        Ok((form, Call { name, arguments: self.arguments(args)?, clauses: inner, window: over.is_some() }))
+        Ok((form, Call { name, arguments, clauses: inner, window: over.is_some() }))
     }
 
     pub(super) fn arguments(&mut self, args: &[ast::FunctionArg]) -> Verdict<Vec<Expr>> {

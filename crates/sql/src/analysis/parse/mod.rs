@@ -17,7 +17,7 @@ use sqlparser::tokenizer::Token;
 
 use super::Verdict;
 use super::syntax::{Name, Statement, TypeName};
-use crate::{Reason, Refusal};
+use crate::{Reason, Refusal, SlotClass};
 
 pub(super) use words::implied_operators;
 
@@ -34,7 +34,7 @@ enum Mark {
     Star,
     Slot {
         index: usize,
-        string: bool,
+        class: SlotClass,
     },
     Type(TypeName),
     Operator(Name),

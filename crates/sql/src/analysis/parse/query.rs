@@ -15,7 +15,7 @@ impl Lower {
             body,
             order_by,
             limit_clause,
-            fetch,
+            fetch: None,
             locks,
             for_clause: None,
             settings: None,
@@ -51,9 +51,6 @@ impl Lower {
                 query.limits.get_or_insert_default().extend(self.exprs(limit.iter().chain(offset))?);
             }
             Some(_) => return Err(unsupported("LIMIT")),
-        }
-        if let Some(ast::Fetch { with_ties: _, percent: _, quantity }) = fetch {
-            query.limits.get_or_insert_default().extend(self.exprs(quantity)?);
         }
         Ok(query)
     }
@@ -186,7 +183,7 @@ impl Lower {
                 Matching::Using(names.iter().map(|name| Ok(self.name(name)?.name)).collect::<Verdict<_>>()?)
             }
             Constraint::Natural => Matching::Natural,
-            // Without a constraint it is `a JOIN b JOIN c ON … ON …`, which nests to the right.
+            // The parser misses the nesting of `a JOIN b CROSS JOIN c ON …`, and leaves a join without a constraint.
             Constraint::None | Constraint::UsingAlias(..) => return Err(unsupported("JOIN")),
         };
         Ok(Join { kind, right, matching })

@@ -104,7 +104,7 @@ pub(super) fn rebuild<'a>(input: &'a [Token<'a>]) -> Verdict<Rebuild<'a>> {
             Some(Token::Quoted(name)) => state.name(name, start),
             Some(Token::Operator(name)) => state.plain_operator(name),
             Some(Token::Punct(punct)) => state.punct(punct)?,
-            Some(Token::Slot(class)) => state.slot(start.slots, matches!(class, SlotClass::String)),
+            Some(Token::Slot(class)) => state.slot(start.slots, *class),
         }
     }
     state.operators.sort();
@@ -138,8 +138,8 @@ impl<'a> Rebuild<'a> {
         self.push(Out::Word(word), "");
     }
 
-    fn slot(&mut self, index: usize, string: bool) {
-        let number = self.number(Mark::Slot { index, string });
+    fn slot(&mut self, index: usize, class: SlotClass) {
+        let number = self.number(Mark::Slot { index, class });
         self.push(Out::Placeholder(number), "");
     }
 
@@ -159,7 +159,7 @@ impl<'a> Rebuild<'a> {
             && (start.word(0) != "interval" || ahead.interval_fields().is_some())
         {
             self.input = ahead;
-            self.slot(index, true);
+            self.slot(index, SlotClass::String);
             self.push(Out::DoubleColon, "::");
             self.mark(Mark::Type(type_name));
         } else {

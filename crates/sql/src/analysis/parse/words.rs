@@ -102,7 +102,14 @@ impl<'a> Rebuild<'a> {
                 self.push(Out::Mul, "*");
                 self.keyword("from");
             }
-            "only" if !matches!(self.previous, "row" | "rows") => {
+            "fetch" if self.input.eat_word("first") || self.input.eat_word("next") => {
+                self.reserved("limit")?;
+                if matches!(self.input.word(0), "row" | "rows") {
+                    self.keyword("null");
+                }
+            }
+            "row" | "rows" if self.input.eat_word("only") || self.input.eat_words(&["with", "ties"]) => {}
+            "only" => {
                 let name = self.input.eat_name().ok_or_else(|| unsupported("ONLY"))?;
                 self.mark(Mark::Only(name.to_owned()));
             }
@@ -140,24 +147,24 @@ impl<'a> Rebuild<'a> {
         match word {
             "group" if self.previous != "within" => self.enter(Frame::GroupBy),
             "window" => self.enter(Frame::WindowClause),
-            "having" | "order" | "limit" | "offset" | "fetch" | "union" | "intersect" | "except" => {
+            "having" | "order" | "limit" | "offset" | "union" | "intersect" | "except" => {
                 if matches!(self.frame(), Frame::GroupBy | Frame::WindowClause) {
                     self.enter(Frame::Plain);
                 }
             }
             "all" | "and" | "array" | "as" | "asc" | "between" | "case" | "collate" | "cross" | "desc" | "distinct"
             | "else" | "end" | "false" | "from" | "full" | "group" | "ilike" | "in" | "inner" | "is" | "join"
-            | "lateral" | "left" | "like" | "natural" | "not" | "null" | "on" | "only" | "or" | "outer" | "right"
-            | "select" | "similar" | "then" | "to" | "true" | "using" | "when" | "where" | "with" => {}
+            | "lateral" | "left" | "like" | "natural" | "not" | "null" | "on" | "or" | "outer" | "right" | "select"
+            | "similar" | "then" | "to" | "true" | "using" | "when" | "where" | "with" => {}
             "current_date" | "current_time" | "current_timestamp" | "localtime" | "localtimestamp" => {
                 return Err(Refusal::new(Reason::Clock, word));
             }
             "for" => return Err(Reason::Locking.into()),
             "tablesample" | "system_user" => return Err(Refusal::new(Reason::Function, word)),
             "analyse" | "analyze" | "any" | "authorization" | "binary" | "both" | "cast" | "check" | "collation"
-            | "column" | "concurrently" | "constraint" | "create" | "default" | "deferrable" | "do" | "foreign"
-            | "freeze" | "grant" | "initially" | "into" | "leading" | "overlaps" | "placing" | "primary"
-            | "references" | "returning" | "some" | "symmetric" | "trailing" | "unique" | "verbose" => {
+            | "column" | "concurrently" | "constraint" | "create" | "default" | "deferrable" | "do" | "fetch"
+            | "foreign" | "freeze" | "grant" | "initially" | "into" | "leading" | "overlaps" | "placing"
+            | "primary" | "references" | "returning" | "some" | "symmetric" | "trailing" | "unique" | "verbose" => {
                 return Err(unsupported(word));
             }
             _ => return Ok(false),
@@ -191,7 +198,7 @@ impl<'a> Rebuild<'a> {
             "by" => matches!(previous, "order" | "group" | "partition"),
             "partition" => next == "by",
             "nulls" => matches!(next, "first" | "last"),
-            "first" | "last" | "next" => matches!(previous, "nulls" | "fetch"),
+            "first" | "last" => previous == "nulls",
             "exists" | "values" => opens,
             "filter" => previous == ")" && opens && self.input.word(1) == "where",
             "within" => previous == ")" && next == "group",
@@ -200,13 +207,12 @@ impl<'a> Rebuild<'a> {
             "recursive" => previous == "with" && next != "as" && !opens,
             "materialized" => matches!(previous, "as" | "not") && opens,
             "ordinality" => previous == "with" && earlier == Some(&Out::RParen),
-            "ties" => previous == "with" && next != "as" && !opens,
             "unknown" => previous == "is" || previous == "not" && earlier == Some(&Out::make_keyword("IS")),
             "rows" | "range" | "groups" if in_window => {
                 (self.after_operand() || matches!(previous, "(" | "asc" | "desc" | "first" | "last"))
                     && (before_slot || matches!(next, "between" | "unbounded" | "current" | "interval"))
             }
-            "row" | "rows" => after_count || matches!(previous, "current" | "first" | "next"),
+            "row" | "rows" => after_count || previous == "current",
             "current" => in_window && next == "row",
             "unbounded" => in_window && matches!(next, "preceding" | "following"),
             "preceding" | "following" => in_window && (self.after_operand() || previous == "unbounded"),
