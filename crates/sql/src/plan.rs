@@ -65,6 +65,8 @@ pub struct Table {
     pub schema: String,
     pub name: String,
     pub storage: Storage,
+    /// The columns of the index that is its replica identity.
+    pub key: Vec<String>,
 }
 
 /// How a relation's changes reach us.

@@ -7,12 +7,31 @@ use crate::tags::Term;
 /// Inputs number the columns of a row; terms number the values of an instance.
 #[derive(Debug)]
 pub(crate) enum Filter {
-    Compare { input: usize, op: Comparison, term: usize, index: Option<usize> },
-    Constant { input: usize, op: Comparison, values: Term },
+    Compare {
+        input: usize,
+        op: Comparison,
+        term: usize,
+        index: Option<usize>,
+    },
+    Constant {
+        input: usize,
+        op: Comparison,
+        values: Term,
+    },
     /// Says nothing that its sibling comparisons do not; it only offers their interval index.
-    Within { input: usize, index: usize },
-    Columns { left: usize, op: Comparison, right: usize },
-    Null { input: usize, negated: bool },
+    Within {
+        input: usize,
+        index: usize,
+    },
+    Columns {
+        left: usize,
+        op: Comparison,
+        right: usize,
+    },
+    Null {
+        input: usize,
+        negated: bool,
+    },
     All(Vec<Filter>),
     Any(Vec<Filter>),
 }

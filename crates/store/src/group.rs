@@ -146,7 +146,12 @@ impl Group {
             return instances.len().min(most);
         }
         let passes = |id| instances.get(id).is_some_and(|instance| watch.filter.admits(row, &instance.terms));
-        instances.candidates(&watch.filter, row).enumerate().filter(|&(n, id)| n >= LOOK_AT || passes(id)).take(most).count()
+        instances
+            .candidates(&watch.filter, row)
+            .enumerate()
+            .filter(|&(n, id)| n >= LOOK_AT || passes(id))
+            .take(most)
+            .count()
     }
 
     /// Invalidates the instances for which the row may pass the watch's conditions. `spare` is the number of

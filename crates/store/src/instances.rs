@@ -69,9 +69,8 @@ impl Instances {
 
     /// A superset of the instances that the filter admits for this row, maybe with repeats.
     pub(crate) fn candidates<'a>(&'a self, filter: &Filter, row: &[Value]) -> Ids<'a> {
-        self.indexed(filter, row).unwrap_or_else(|| {
-            Box::new((0..).zip(&self.slots).filter_map(|(id, slot)| slot.is_some().then_some(id)))
-        })
+        self.indexed(filter, row)
+            .unwrap_or_else(|| Box::new((0..).zip(&self.slots).filter_map(|(id, slot)| slot.is_some().then_some(id))))
     }
 
     fn indexed<'a>(&'a self, filter: &Filter, row: &[Value]) -> Option<Ids<'a>> {
@@ -105,7 +104,8 @@ impl Instances {
         if rivals.len() <= 1 {
             return rivals.pop().map(|(_, ids)| ids);
         }
-        let ended = (0..LOOK_AHEAD).find_map(|_| rivals.iter_mut().find_map(|(part, ids)| ids.next().is_none().then_some(*part)));
+        let ended = (0..LOOK_AHEAD)
+            .find_map(|_| rivals.iter_mut().find_map(|(part, ids)| ids.next().is_none().then_some(*part)));
         self.indexed(ended.or(rivals.first().map(|(part, _)| *part))?, row)
     }
 }

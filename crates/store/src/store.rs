@@ -114,9 +114,9 @@ impl Store {
                 return None;
             }
             Some(dead) => {
- self.discount(dead);
- *dead = Arc::clone(&entry);
- }
+                self.discount(dead);
+                *dead = Arc::clone(&entry);
+            }
             None => drop(table.entries.insert_unique(hash, Arc::clone(&entry), |entry| entry.hash)),
         }
         Some(Fill::new(Arc::clone(self), entry))

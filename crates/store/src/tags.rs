@@ -107,8 +107,8 @@ pub struct Tags {
 
 impl Tags {
     pub fn new(plan: Arc<Plan>) -> Self {
-        let mut tags = Self { plan: Arc::clone(&plan), terms: Vec::new(), indexes: Vec::new(), watches: Vec::new() };
-        for table_use in &plan.uses {
+        let mut tags = Self { plan, terms: Vec::new(), indexes: Vec::new(), watches: Vec::new() };
+        for table_use in &Arc::clone(&tags.plan).uses {
             let mut inputs = Vec::new();
             let parts = tags.compile_all(&table_use.conditions, &mut inputs);
             let equalities = parts

@@ -59,6 +59,7 @@ fn families(rows: &[Row]) -> Result<Vec<Relation>, Error> {
             oid: row.try_get("oid")?,
             schema: row.try_get("schema")?,
             name: row.try_get("name")?,
+            key: row.try_get("key")?,
             storage: match storage {
                 "keyed" => Storage::Keyed,
                 "full" => Storage::Full,

@@ -26,7 +26,7 @@ impl Relation {
 }
 
 /// One column of one version of a row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Cell<'a> {
     /// As the server prints it, in the server's encoding.
     Known(&'a [u8]),
@@ -72,7 +72,9 @@ pub enum Side {
 impl Change {
     /// The versions of the row that this change has.
     pub fn sides(&self) -> impl Iterator<Item = Side> + use<> {
-        [(!matches!(self.old, Old::None)).then_some(Side::Old), self.new.is_some().then_some(Side::New)].into_iter().flatten()
+        [(!matches!(self.old, Old::None)).then_some(Side::Old), self.new.is_some().then_some(Side::New)]
+            .into_iter()
+            .flatten()
     }
 
     /// `column` is a [`Relation::position`]; a column that is not streamed is unknown.
@@ -87,7 +89,9 @@ impl Change {
             _ => None,
         };
         match if side == Side::New && new != Some(&Sent::Unchanged) { new } else { old } {
-            Some(Sent::Text(at)) => self.message.get(at.start as usize..at.end as usize).map_or(Cell::Unknown, Cell::Known),
+            Some(Sent::Text(at)) => {
+                self.message.get(at.start as usize..at.end as usize).map_or(Cell::Unknown, Cell::Known)
+            }
             Some(Sent::Null) => Cell::Null,
             Some(Sent::Unchanged) | None => Cell::Unknown,
         }

@@ -10,6 +10,7 @@ mod server;
 pub mod service;
 mod snapshot;
 mod stream;
+pub mod survey;
 mod watch;
 
 pub use change::{Cell, Change, Relation, Side, Transaction};

@@ -56,7 +56,10 @@ impl Objects {
             guarded: row.try_get("guarded")?,
             may_guard: row.try_get("may_guard")?,
             may_create: row.try_get("may_create")?,
-            other_format: formats.into_iter().flatten().find(|text| text.starts_with("pglarder objects") && text != FORMAT),
+            other_format: formats
+                .into_iter()
+                .flatten()
+                .find(|text| text.starts_with("pglarder objects") && text != FORMAT),
         })
     }
 
@@ -102,7 +105,8 @@ impl Objects {
         statements.push(include_str!("guard.sql").trim_end().replace("{publishable}", PUBLISHABLE));
         statements.push("REVOKE ALL ON FUNCTION pglarder.on_ddl() FROM PUBLIC".to_owned());
         for event in EVENTS {
-            statements.push(format!("CREATE EVENT TRIGGER pglarder_{event} ON {event} EXECUTE FUNCTION pglarder.on_ddl()"));
+            statements
+                .push(format!("CREATE EVENT TRIGGER pglarder_{event} ON {event} EXECUTE FUNCTION pglarder.on_ddl()"));
             statements.push(format!("ALTER EVENT TRIGGER pglarder_{event} ENABLE ALWAYS"));
         }
         statements

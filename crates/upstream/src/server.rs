@@ -40,7 +40,8 @@ pub struct Server {
 }
 
 /// The expression behind [`Server::identity`]. Any role may evaluate it, and no setting changes its text.
-pub const IDENTITY: &str = "pg_catalog.encode(pg_catalog.timestamptz_send(pg_catalog.pg_postmaster_start_time()), 'hex')";
+pub const IDENTITY: &str =
+    "pg_catalog.encode(pg_catalog.timestamptz_send(pg_catalog.pg_postmaster_start_time()), 'hex')";
 
 impl Server {
     pub async fn inspect(client: &Client) -> Result<Self, Error> {
@@ -120,7 +121,9 @@ impl Server {
     /// Before the releases of May 2025, a transaction that wrote to a table while it was being published could leave
     /// a running stream blind to that table.
     pub fn forgets_new_tables(&self) -> bool {
-        [140_018, 150_013, 160_009, 170_005].iter().any(|fixed| fixed / 10_000 == self.version / 10_000 && self.version < *fixed)
+        [140_018, 150_013, 160_009, 170_005]
+            .iter()
+            .any(|fixed| fixed / 10_000 == self.version / 10_000 && self.version < *fixed)
     }
 }
 

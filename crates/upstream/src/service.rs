@@ -2,6 +2,7 @@
 
 use pglarder_wire::Upstream;
 use tokio_postgres::config::SslMode;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config, NoTls};
 
 use crate::Error;
@@ -18,11 +19,23 @@ pub(crate) const SETTINGS: &str = "-c search_path=pg_catalog,pg_temp -c role=non
 
 /// Connects to a database. A statement gives up after 50 ms behind a lock, and after 30 s in all.
 pub async fn connect(upstream: &Upstream, database: &str) -> Result<Client, Error> {
+    match (log_in(upstream, database).await, upstream.fallback()) {
+        (Err(Error::Query(error)), Some(other))
+            if error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION) =>
+        {
+            log_in(&other, database).await
+        }
+        (result, _) => result,
+    }
+}
+
+async fn log_in(upstream: &Upstream, database: &str) -> Result<Client, Error> {
     let socket = upstream.connect_service().await?;
     let mut config = Config::new();
     config.user(upstream.user()).dbname(database).application_name(APPLICATION_NAME).ssl_mode(SslMode::Disable);
     config.options(format!(
-        "{SETTINGS} -c lock_timeout=50 -c statement_timeout=30s -c idle_in_transaction_session_timeout=60s"
+        "{} {SETTINGS} -c lock_timeout=50 -c statement_timeout=30s -c idle_in_transaction_session_timeout=60s",
+        upstream.options().unwrap_or_default(),
     ));
     if let Some(password) = upstream.password_for(database) {
         config.password(password);
@@ -38,4 +51,16 @@ pub async fn connect(upstream: &Upstream, database: &str) -> Result<Client, Erro
 pub async fn verifier(client: &Client, role: &str) -> Result<Option<String>, Error> {
     let sql = "SELECT rolpassword FROM pg_authid WHERE rolname = $1::text::name";
     Ok(client.query_opt(sql, &[&role]).await?.map(|row| row.try_get(0)).transpose()?.flatten())
+}
+
+/// Waits a moment for the server to drop the slots that this process has let go of in a database.
+pub async fn await_slots(client: &Client, database: &str) -> Result<(), Error> {
+    let sql = "SELECT FROM pg_replication_slots WHERE database::text = $1 AND starts_with(slot_name::text, $2)";
+    for _ in 0..100 {
+        if client.query(sql, &[&database, &crate::stream::slot_prefix()]).await?.is_empty() {
+            break;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    }
+    Ok(())
 }

@@ -106,7 +106,9 @@ mod tests {
     fn sees_only_what_had_ended_also_across_wraparound() {
         let base = 1_u64 << 32;
         let snapshot = Snapshot::parse(&format!("{}:{}:{},{}", base - 2, base + 6, base - 2, base + 4)).unwrap();
-        for (id, seen) in [(u32::MAX - 5, true), (u32::MAX - 1, false), (u32::MAX, true), (3, true), (4, false), (6, false)] {
+        for (id, seen) in
+            [(u32::MAX - 5, true), (u32::MAX - 1, false), (u32::MAX, true), (3, true), (4, false), (6, false)]
+        {
             assert_eq!(snapshot.sees(id), seen, "{id}");
         }
     }
@@ -121,7 +123,9 @@ mod tests {
     #[test]
     fn steps_back_over_a_page_header() {
         let (block, segment) = (8192, 1 << 24);
-        for (insert, end) in [(block + 24, block), (segment + 40, segment), (block + 40, block + 40), (block + 32, block + 32)] {
+        for (insert, end) in
+            [(block + 24, block), (segment + 40, segment), (block + 40, block + 40), (block + 32, block + 32)]
+        {
             assert_eq!(last_record_end(insert, block, segment), Lsn(end));
         }
     }

@@ -18,7 +18,14 @@ const DATA_HEADER: usize = 25;
 pub enum Event {
     Commit(Transaction),
     /// Every commit before this position has been delivered. `urgent` asks for a [`Stream::report`].
-    Position { reached: Lsn, urgent: bool },
+    Position {
+        reached: Lsn,
+        urgent: bool,
+    },
+}
+
+pub(crate) fn slot_prefix() -> String {
+    format!("pglarder_{}_", std::process::id())
 }
 
 /// A change stream on a temporary slot, which the server drops when the connection ends.
@@ -47,10 +54,12 @@ impl Stream {
         ];
         let socket = upstream.log_in(&server.database, &parameters).await?;
         let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO);
-        let slot = format!("pglarder_{}_{:x}", std::process::id(), now.as_nanos());
+        let slot = format!("{}{:x}", slot_prefix(), now.as_nanos());
         let mut stream = Self { socket, buffer: BytesMut::new(), skip: 0, decoder: Decoder::default(), slot };
         let slot = stream.slot.clone();
-        stream.command(&format!("CREATE_REPLICATION_SLOT {slot} TEMPORARY LOGICAL pgoutput NOEXPORT_SNAPSHOT"), b'Z').await?;
+        stream
+            .command(&format!("CREATE_REPLICATION_SLOT {slot} TEMPORARY LOGICAL pgoutput NOEXPORT_SNAPSHOT"), b'Z')
+            .await?;
         let options = "proto_version '1', publication_names 'pglarder', messages 'true'";
         stream.command(&format!("START_REPLICATION SLOT {slot} LOGICAL 0/0 ({options})"), b'W').await?;
         Ok(stream)
@@ -84,7 +93,10 @@ impl Stream {
                     }
                 }
                 (b'd', [b'k', position @ .., urgent]) if position.len() == 16 => {
-                    return Ok(Some(Event::Position { reached: Lsn((&mut &*position).get_u64()), urgent: *urgent != 0 }));
+                    return Ok(Some(Event::Position {
+                        reached: Lsn((&mut &*position).get_u64()),
+                        urgent: *urgent != 0,
+                    }));
                 }
                 (b'N' | b'S', _) => {}
                 _ => return Err(Error::Stream("the server ended it".into())),

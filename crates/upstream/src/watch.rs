@@ -71,13 +71,17 @@ impl Watch {
     pub async fn prepare(client: &Client, guarded: bool) -> Result<Self, Error> {
         let mut catalog: Vec<String> = PRIVILEGES.iter().map(|part| (*part).to_owned()).collect();
         // Counts the memberships that have gone, so that adding a table changes nothing.
-        catalog.push("m::text FROM unnest($1::oid[]) m WHERE NOT EXISTS (SELECT FROM pg_publication_rel WHERE oid = m)".into());
+        catalog.push(
+            "m::text FROM unnest($1::oid[]) m WHERE NOT EXISTS (SELECT FROM pg_publication_rel WHERE oid = m)".into(),
+        );
         if !guarded {
             let temporary = "SELECT oid FROM pg_namespace WHERE nspname ~ '^pg_(toast_)?temp_'";
             catalog.extend(CATALOGS.iter().map(|(name, scope)| {
                 let filter = match scope {
                     Scope::Schema(column) => format!("{column} NOT IN ({temporary})"),
-                    Scope::Relation(column) => format!("{column} NOT IN (SELECT oid FROM pg_class WHERE relpersistence = 't')"),
+                    Scope::Relation(column) => {
+                        format!("{column} NOT IN (SELECT oid FROM pg_class WHERE relpersistence = 't')")
+                    }
                     Scope::All => "true".to_owned(),
                 };
                 format!("xmin::text FROM {name} WHERE {filter}")
@@ -85,7 +89,9 @@ impl Watch {
         }
         let sum = |parts: &[&str]| {
             let rows = parts.iter().map(|part| format!("SELECT {part}")).collect::<Vec<_>>().join(" UNION ALL ");
-            format!("(SELECT hashtextextended(concat(sum(hashtextextended(t COLLATE \"C\", 0))), 0) FROM ({rows}) AS parts(t))")
+            format!(
+                "(SELECT hashtextextended(concat(sum(hashtextextended(t COLLATE \"C\", 0))), 0) FROM ({rows}) AS parts(t))"
+            )
         };
         let catalog: Vec<&str> = catalog.iter().map(String::as_str).collect();
         Ok(Self { statement: client.prepare(&format!("SELECT {}, {}", sum(&catalog), sum(OBJECTS))).await? })

@@ -15,6 +15,10 @@ SELECT f.root, c.oid, n.nspname::text AS schema, c.relname::text AS name,
         WHEN c.relreplident = 'f' THEN 'full'
         ELSE 'keyed'
     END AS storage,
+    ARRAY(
+        SELECT k.attname::text FROM pg_index x JOIN pg_attribute k ON k.attrelid = c.oid AND k.attnum = ANY (x.indkey[0:x.indnkeyatts - 1])
+        WHERE x.indrelid = c.oid AND CASE c.relreplident WHEN 'd' THEN x.indisprimary WHEN 'i' THEN x.indisreplident END
+    ) AS key,
     CASE WHEN c.relkind = 'v' AND c.oid >= 16384 THEN coalesce(pg_get_viewdef(c.oid), '') END AS definition,
     ARRAY(
         SELECT 'SELECT ' || coalesce(pg_get_expr(polqual, polrelid), '?') FROM pg_policy

@@ -1,0 +1,127 @@
+//! Opens a database's connections when they are needed, and again when they are lost.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pglarder_upstream::{Error, Objects, Obstacle, Server, Stream, service};
+use tokio::sync::Mutex;
+use tokio::time::sleep;
+use tokio_postgres::Client;
+
+use crate::coverage::Members;
+use crate::cycle::Cycle;
+use crate::feed::Feed;
+use crate::{Cause, Database, Status, analyst, coverage};
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LAST_RETRY: Duration = Duration::from_secs(2);
+/// Without a stream nothing reports DDL, so verdicts are simply made anew this often. No result rests on them then.
+const UNWATCHED_VERDICTS: Duration = Duration::from_secs(5);
+
+pub(crate) async fn supervise(database: Arc<Database>) {
+    let (mut retry, mut logged) = (FIRST_RETRY, None);
+    loop {
+        let open = database.until(|state| {
+            state.linked = state.link_wanted && state.evictions == 0 && !state.closed;
+            (state.linked || state.closed).then_some(state.linked)
+        });
+        if !open.await {
+            return;
+        }
+        let failure = tokio::select! {
+            Err(error) = link(&database) => Some(error.to_string()),
+            () = database.until(|state| (state.evictions > 0 || state.closed).then_some(())) => None,
+            () = unused(&database) => None,
+        };
+        database.freshness().lapse();
+        database.reset_with(Cause::Stream, |state| {
+            if matches!(state.status, Status::Streaming { .. }) {
+                (retry, logged) = (FIRST_RETRY, None);
+            }
+            (state.linked, state.server) = (false, None);
+            state.status = failure.clone().map_or(Status::Idle, Status::Down);
+            if failure.is_none() {
+                (state.link_wanted, state.stream_wanted) = (false, None);
+            }
+        });
+        if let Some(error) = failure {
+            if logged.as_ref() != Some(&error) {
+                tracing::warn!(database = ?database.name(), "relaying everything: {}", error.replace(['\n', '\r'], " "));
+            }
+            logged = Some(error);
+            sleep(retry).await;
+            retry = (retry * 2).min(LAST_RETRY);
+        }
+    }
+}
+
+async fn unused(database: &Database) {
+    loop {
+        let left =
+            database.shared.options().release_after.saturating_sub(database.freshness().unused_for(Instant::now()));
+        if left.is_zero() {
+            return;
+        }
+        sleep(left.min(Duration::from_secs(10))).await;
+    }
+}
+
+async fn link(database: &Arc<Database>) -> Result<Infallible, Error> {
+    let client = service::connect(&database.shared.upstream, database.name()).await?;
+    let server = Arc::new(Server::inspect(&client).await?);
+    if let Some(obstacle) = server.unsupported() {
+        return Err(obstacle.into());
+    }
+    database.update(|state| {
+        state.server = Some(Arc::clone(&server));
+        if state.stream_wanted.is_none() {
+            state.status = Status::Idle;
+        }
+    });
+    let client = Mutex::new(client);
+    tokio::select! {
+        ended = analyst::run(database, &client) => ended,
+        ended = stream(database, &client) => ended,
+    }
+}
+
+async fn stream(database: &Arc<Database>, work: &Mutex<Client>) -> Result<Infallible, Error> {
+    while tokio::time::timeout(UNWATCHED_VERDICTS, database.until(|state| state.stream_wanted)).await.is_err() {
+        database.reset(Cause::Catalog);
+    }
+    let upstream = &database.shared.upstream;
+    let (server, objects) = prepare(database, &*work.lock().await).await?;
+    let client = service::connect(upstream, database.name()).await?;
+    // Before the slot is made, so that tampering with our objects from then on is noticed.
+    let mut cycle = Cycle::new(database, client, &server, objects.guarded).await?;
+    database.update(|state| state.status = Status::Starting);
+    let stream = Stream::start(upstream, &server).await?;
+    cycle.expect_slot(stream.slot()).await?;
+    database.reset_with(Cause::Stream, |state| state.status = Status::Streaming { guarded: objects.guarded });
+    tracing::info!(database = ?database.name(), event_triggers = objects.guarded, "the change stream is running");
+
+    let (feed, members) = (Feed::default(), Members::default());
+    tokio::select! {
+        ended = feed.pump(stream, database.freshness()) => ended,
+        ended = cycle.run(&feed, &members) => ended,
+        ended = coverage::run(database, work, &server, &members) => ended,
+    }
+}
+
+async fn prepare(database: &Database, client: &Client) -> Result<(Server, Objects), Error> {
+    let server = Server::inspect(client).await?;
+    if let Some(obstacle) = server.obstacles().first() {
+        return Err(obstacle.clone().into());
+    }
+    let objects = if database.shared.options().create_objects {
+        Objects::install(client, &server).await?
+    } else {
+        Objects::inspect(client).await?
+    };
+    match objects.obstacle(&server) {
+        Some(obstacle) => Err(obstacle.into()),
+        None if objects.has_publication() => Ok((server, objects)),
+        None => Err(Obstacle::new("the publication is missing or has been altered", "pglarder setup").into()),
+    }
+}

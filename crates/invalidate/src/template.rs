@@ -1,0 +1,123 @@
+//! A statement's shape, and what has been found out about it.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use pglarder_sql::{Effect, Reason, Refusal};
+use pglarder_store::{Doomed, Group};
+
+use crate::ledger::Ledger;
+
+/// The schemas in which a session looks for names, in order, without its temporary one.
+pub type SearchPath = Arc<[String]>;
+
+pub struct Verdict {
+    pub effect: Effect,
+    pub group: Result<Arc<Group>, Refusal>,
+}
+
+pub struct Template {
+    pub(crate) text: Arc<[u8]>,
+    /// `None` for a statement that is no plain read, of which only the effect is wanted.
+    pub(crate) path: Option<SearchPath>,
+    pub(crate) since: Instant,
+    pub(crate) verdict: OnceLock<Verdict>,
+    /// Every table of its plan is in the stream.
+    pub(crate) covered: AtomicBool,
+    pub(crate) used: AtomicBool,
+    /// One for each use of the plan.
+    pub(crate) ledgers: Mutex<Vec<Ledger>>,
+    epoch: u64,
+    retired: AtomicBool,
+    distrusted: AtomicBool,
+}
+
+impl Template {
+    pub(crate) fn new(text: Arc<[u8]>, path: Option<SearchPath>, epoch: u64) -> Self {
+        Self {
+            text,
+            path,
+            since: Instant::now(),
+            verdict: OnceLock::new(),
+            covered: false.into(),
+            used: true.into(),
+            ledgers: Mutex::default(),
+            epoch,
+            retired: false.into(),
+            distrusted: false.into(),
+        }
+    }
+
+    pub fn text(&self) -> &[u8] {
+        &self.text
+    }
+
+    /// The state of the catalog that it is analysed for.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// Whether it still stands for this text and path. A yes counts as a use.
+    pub fn is(&self, text: &[u8], path: Option<&SearchPath>) -> bool {
+        let same_path = match (&self.path, path) {
+            (Some(ours), Some(theirs)) => Arc::ptr_eq(ours, theirs) || ours == theirs,
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        };
+        let is = *self.text == *text && same_path && !self.is_retired();
+        if is && !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+        is
+    }
+
+    /// `None` until the analysis has finished.
+    pub fn verdict(&self) -> Option<&Verdict> {
+        self.verdict.get()
+    }
+
+    /// What running it can do, as far as is known now.
+    pub fn effect(&self) -> Effect {
+        self.verdict().filter(|_| !self.is_retired()).map_or(Effect::Anything, |verdict| verdict.effect)
+    }
+
+    pub fn group(&self) -> Option<&Arc<Group>> {
+        self.verdict()?.group.as_ref().ok()
+    }
+
+    /// Why its results are not kept, whichever session asks.
+    pub fn refusal(&self) -> Option<Refusal> {
+        match self.verdict() {
+            None => Some(Reason::Analysing.into()),
+            Some(_) if self.is_distrusted() => Some(Reason::Mismatch.into()),
+            Some(verdict) => verdict.group.as_ref().err().cloned(),
+        }
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.retired.load(Acquire)
+    }
+
+    pub(crate) fn is_distrusted(&self) -> bool {
+        self.distrusted.load(Acquire)
+    }
+
+    pub(crate) fn distrust(&self, doomed: &mut Doomed) {
+        self.distrusted.store(true, Release);
+        self.group().inspect(|group| group.retire(doomed));
+    }
+
+    pub(crate) fn retire(&self, doomed: &mut Doomed) {
+        self.retired.store(true, Release);
+        self.group().inspect(|group| group.retire(doomed));
+    }
+
+    /// About the bytes that it and its plan take.
+    pub(crate) fn weight(&self) -> usize {
+        let uses = self.group().map_or(&[][..], |group| &group.tags().plan().uses);
+        400 + self.text.len()
+            + uses.iter().map(|one| 2000 + 400 * one.conditions.len() + 50 * one.columns.len()).sum::<usize>()
+    }
+}
