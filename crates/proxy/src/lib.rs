@@ -1,1 +1,13 @@
 //! The session state machine and its driver.
+//!
+//! A session takes bytes from both sides and gives bytes to both, with no sockets and no clock of its own. The driver
+//! moves those bytes, and waits for whatever the session asks it to.
+
+mod api;
+mod driver;
+mod outbox;
+mod proxy;
+mod session;
+
+pub use api::{ColumnType, Console, Failure, Last, Observer, Outcome, Request, Rows, Settings, Verification};
+pub use proxy::Proxy;

@@ -44,3 +44,10 @@ impl Canceller {
         self.upstream.in_time(exchange).await
     }
 }
+
+impl Upstream {
+    /// Passes on a cancel request for a session that is not one of ours.
+    pub async fn cancel(&self, key: &[u8]) -> Result<(), Error> {
+        Canceller { upstream: self.clone(), address: None }.cancel(key).await
+    }
+}

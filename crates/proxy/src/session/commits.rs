@@ -1,0 +1,105 @@
+//! Read your writes: no acknowledgement of a commit reaches the client ahead of its invalidations.
+
+use std::time::{Duration, Instant};
+
+use pglarder_invalidate::Ticket;
+use pglarder_sql::{Effect, Kind};
+
+use super::Session;
+use super::step::{Step, Steps};
+
+const MAX_HOLD: Duration = Duration::from_millis(10);
+
+/// What a transaction may have changed.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Stake {
+    #[default]
+    Nothing,
+    Rows,
+    /// Also what no event trigger reports.
+    Catalog,
+    /// Also the roles, which all databases share.
+    Roles,
+}
+
+#[derive(Default)]
+pub(super) struct Commits {
+    /// Of the open transaction.
+    stake: Stake,
+    /// A statement that can commit has run since the last ReadyForQuery.
+    ending: bool,
+    /// Of what the replies just taken may acknowledge.
+    exposed: Stake,
+    /// The client's replies are held until this cycle has published, or until this time.
+    gate: Option<(Ticket, Instant)>,
+}
+
+impl Commits {
+    pub(super) fn ran(&mut self, steps: &Steps, current: bool) {
+        for step in steps.as_slice() {
+            let stake = match step {
+                Step::Select(Some(template)) | Step::Data(Some(template)) if current => match template.effect() {
+                    Effect::Reads => Stake::Nothing,
+                    Effect::Writes => Stake::Rows,
+                    Effect::Anything => Stake::Catalog,
+                },
+                Step::Select(_) | Step::Data(_) | Step::Other(Kind::Opaque) => Stake::Catalog,
+                Step::Other(Kind::Utility | Kind::Unkey { .. } | Kind::Exclusive { .. }) => Stake::Roles,
+                Step::Other(_) => Stake::Nothing,
+            };
+            self.stake = self.stake.max(stake);
+            self.ending |= matches!(step, Step::Other(Kind::Commit | Kind::Opaque | Kind::Utility));
+        }
+    }
+
+    /// A completion or a notice is being passed on. Within a transaction block, that says nothing of a commit.
+    pub(super) fn replied(&mut self, in_block: bool) {
+        if self.ending || !in_block {
+            self.expose(self.stake);
+        }
+    }
+
+    pub(super) fn ready(&mut self, status: u8) {
+        self.replied(status != b'I');
+        self.ending = false;
+        if status == b'I' {
+            self.stake = Stake::Nothing;
+        }
+    }
+
+    pub(super) fn expose(&mut self, stake: Stake) {
+        self.exposed = self.exposed.max(stake);
+    }
+}
+
+impl Session {
+    /// Called after replies have been taken, and before any of them is written.
+    pub(super) fn announce(&mut self, now: Instant) {
+        let stake = std::mem::take(&mut self.commits.exposed);
+        if stake == Stake::Nothing {
+            return;
+        }
+        if stake == Stake::Roles {
+            return self.proxy.cache.bar_all();
+        }
+        // Holding the one writer spares all readers the wait. With no readers, the writer need not wait either.
+        let freshness = self.database.freshness();
+        let ticket = freshness.next(stake == Stake::Catalog);
+        match &mut self.commits.gate {
+            Some((held, _)) => *held = ticket,
+            None if freshness.has_readers(now) => self.commits.gate = Some((ticket, now + MAX_HOLD)),
+            None => freshness.bar(ticket),
+        }
+    }
+
+    pub(crate) fn gate(&self) -> Option<(Ticket, Instant)> {
+        self.commits.gate
+    }
+
+    /// Lets the replies go. Unless their cycle has published, hits wait for it from now on.
+    pub(crate) fn open_gate(&mut self) {
+        if let Some((ticket, _)) = self.commits.gate.take() {
+            self.database.freshness().bar(ticket);
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! The session's role, search path and settings, as the server reports them when we ask.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use pglarder_invalidate::{Database, Options, SearchPath};
+use pglarder_sql::{Reason, Refusal, quote_literal};
+use pglarder_upstream::IDENTITY;
+
+/// Settings that can change a reply, but not what a prepared statement means.
+const OUTPUT_SETTINGS: &[&str] = &[
+    "TimeZone",
+    "DateStyle",
+    "IntervalStyle",
+    "client_encoding",
+    "standard_conforming_strings",
+    "extra_float_digits",
+    "bytea_output",
+    "lc_numeric",
+    "lc_time",
+    "default_text_search_config",
+    "xmlbinary",
+    "row_security",
+    "quote_all_identifiers",
+    "gin_fuzzy_search_limit",
+    "client_min_messages",
+    "escape_string_warning",
+    "restrict_nonsystem_relation_kind",
+];
+
+/// Settings that are applied when a statement is parsed, and of which the server does not tell us by itself.
+const PARSE_SETTINGS: &[&str] =
+    &["array_nulls", "transform_null_equals", "timezone_abbreviations", "lc_monetary", "xmloption", "backslash_quote"];
+
+/// Settings that say how the session may use the cache, in the order that [`Probe::read`] takes them.
+const POLICY_SETTINGS: &[&str] = &[
+    "pglarder.cache",
+    "pglarder.consistency",
+    "default_transaction_isolation",
+    "transaction_isolation",
+    "statement_timeout",
+    "lock_timeout",
+    "idle_session_timeout",
+    "idle_in_transaction_session_timeout",
+];
+
+const MAX_TEMPORARY_NAMES: usize = 1000;
+
+#[derive(Clone)]
+pub(super) struct Context {
+    /// Stands for the roles, the path and the settings in a key.
+    pub(super) id: u64,
+    pub(super) parse_settings: u64,
+    pub(super) epoch: u64,
+    pub(super) role: String,
+    pub(super) path: SearchPath,
+    pub(super) temporary: Vec<String>,
+    /// Those custom settings that were asked for, with their values in hexadecimal.
+    pub(super) custom: Vec<(String, Option<Box<[u8]>>)>,
+    /// Why this session may not use the cache.
+    pub(super) refusal: Option<Refusal>,
+    pub(super) strict: bool,
+    /// A plain BEGIN starts a READ COMMITTED transaction.
+    pub(super) read_committed: bool,
+    /// The shorter of the statement and lock time-outs.
+    pub(super) timeout: Option<Duration>,
+    /// The shorter of the idle time-outs.
+    pub(super) idle_timeout: Option<Duration>,
+}
+
+/// What a probe asks for beyond the usual.
+#[derive(Clone, Default)]
+pub(super) struct Probe {
+    pub(super) epoch: u64,
+    pub(super) custom: Vec<String>,
+    pub(super) temporary: bool,
+    pub(super) statements: bool,
+}
+
+pub(super) struct Findings {
+    pub(super) context: Context,
+    /// The current transaction is READ COMMITTED.
+    pub(super) read_committed: bool,
+    pub(super) has_written: bool,
+    /// The session has a temporary schema. Unless the probe asked for its names, the context is incomplete.
+    pub(super) has_temporary: bool,
+    /// How many statements that were prepared through the protocol the server has.
+    pub(super) statements: Option<usize>,
+}
+
+/// Safe from the client's encoding, and from whatever its search path holds.
+fn hex(expression: &str) -> String {
+    format!("pg_catalog.encode(pg_catalog.convert_to(({expression})::pg_catalog.text, 'UTF8'), 'hex')")
+}
+
+fn unhex(digits: &[u8]) -> Option<String> {
+    let bytes = digits.chunks(2).map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok());
+    String::from_utf8(bytes.collect::<Option<_>>()?).ok()
+}
+
+impl Probe {
+    pub(super) fn sql(&self) -> String {
+        let mut sql = format!(
+            "SELECT {}, {}, {}, pg_catalog.cardinality(pg_catalog.current_schemas(true)), {IDENTITY}, \
+             pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.pg_my_temp_schema()",
+            hex("session_user"),
+            hex("current_user"),
+            hex("pg_catalog.array_to_string(pg_catalog.current_schemas(true), pg_catalog.chr(1))"),
+        );
+        for name in [OUTPUT_SETTINGS, PARSE_SETTINGS, POLICY_SETTINGS].concat() {
+            let _ = write!(sql, ", pg_catalog.current_setting('{name}', true)");
+        }
+        for name in &self.custom {
+            let _ = write!(sql, ", {}", hex(&format!("pg_catalog.current_setting({}, true)", quote_literal(name))));
+        }
+        if self.temporary {
+            // Every table and view has a type of its name. A temporary child shows in its parent, for this session.
+            let ours = "OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()";
+            let _ = write!(
+                sql,
+                ", pg_catalog.array_to_string(ARRAY(SELECT {} FROM pg_catalog.pg_class WHERE relnamespace {ours} \
+                 UNION SELECT {} FROM pg_catalog.pg_type WHERE typnamespace {ours} LIMIT {MAX_TEMPORARY_NAMES}), ','), \
+                 EXISTS (SELECT FROM pg_catalog.pg_inherits JOIN pg_catalog.pg_class c \
+                 ON c.oid OPERATOR(pg_catalog.=) inhrelid WHERE relnamespace {ours})",
+                hex("relname"),
+                hex("typname"),
+            );
+        }
+        if self.statements {
+            sql.push_str(", (SELECT pg_catalog.count(*) FROM pg_catalog.pg_prepared_statements WHERE NOT from_sql)");
+        }
+        sql
+    }
+
+    pub(super) fn read(&self, row: &[Option<&[u8]>], database: &Database, options: &Options) -> Option<Findings> {
+        let (&[login, role, path, schemas, server, transaction, temporary_schema], row) = row.split_first_chunk()?;
+        let (keyed, row) = row.split_at_checked(OUTPUT_SETTINGS.len() + PARSE_SETTINGS.len())?;
+        let (&[cache, consistency, default_isolation, isolation, statement, lock, idle, idle_inside], row) =
+            row.split_first_chunk()?;
+        let (custom, mut row) = row.split_at_checked(self.custom.len())?;
+        let (login, role, full_path) = (unhex(login?)?, unhex(role?)?, unhex(path?)?);
+        let path: SearchPath =
+            full_path.split('\u{1}').filter(|schema| !schema.starts_with("pg_temp_")).map(str::to_owned).collect();
+
+        let (mut temporary, mut refusal) = (Vec::new(), None);
+        if self.temporary {
+            let (&[names, inherits], rest) = row.split_first_chunk()?;
+            temporary =
+                names?.split(|byte| *byte == b',').filter(|name| !name.is_empty()).map(unhex).collect::<Option<_>>()?;
+            if inherits? == b"t" || temporary.len() >= MAX_TEMPORARY_NAMES {
+                refusal = Some(Reason::Temporary.into());
+            }
+            row = rest;
+        }
+        if number(schemas?)? != full_path.split('\u{1}').count() {
+            refusal = Some(Reason::Context.into());
+        }
+        if database.server().is_some_and(|ours| Some(ours.identity.as_bytes()) != server) {
+            refusal = Some(Refusal::new(Reason::NoStream, "this session is connected to another server"));
+        }
+        if let Some(name) = [&login, &role].into_iter().find(|name| !options.roles.allows(name)) {
+            refusal = Some(Refusal::new(Reason::Excluded, format!("role {name}")));
+        }
+        let strict = choice(consistency, &["strict"], &["", "default"]);
+        match (choice(cache, &["", "on", "true", "yes", "1"], &["off", "false", "no", "0"]), strict) {
+            (Some(true), Some(_)) => {}
+            (Some(false), _) => refusal = Some(Reason::Disabled.into()),
+            (None, _) => refusal = Some(Refusal::new(Reason::Disabled, "pglarder.cache must be on or off")),
+            (_, None) => {
+                refusal = Some(Refusal::new(Reason::Disabled, "pglarder.consistency must be default or strict"));
+            }
+        }
+
+        let names = [&login, &role].into_iter().chain(path.iter()).map(|name| Some(name.as_bytes()));
+        let context = Context {
+            id: intern(database, keyed.iter().copied().chain(names)),
+            parse_settings: intern(database, keyed.iter().copied().skip(OUTPUT_SETTINGS.len())),
+            epoch: self.epoch,
+            role,
+            path,
+            temporary,
+            custom: self.custom.iter().cloned().zip(custom.iter().map(|value| value.map(Box::from))).collect(),
+            refusal,
+            strict: strict == Some(true),
+            read_committed: default_isolation?.starts_with(b"read "),
+            timeout: shortest([statement, lock]),
+            idle_timeout: shortest([idle, idle_inside]),
+        };
+        Some(Findings {
+            context,
+            read_committed: isolation?.starts_with(b"read "),
+            has_written: transaction.is_some(),
+            has_temporary: temporary_schema? != b"0",
+            statements: row.first().and_then(|count| number((*count)?)),
+        })
+    }
+}
+
+fn intern<'a>(database: &Database, values: impl Iterator<Item = Option<&'a [u8]>>) -> u64 {
+    let mut bytes = Vec::with_capacity(256);
+    // No value holds a zero byte.
+    values.for_each(|value| bytes.extend(value.unwrap_or_default().iter().chain(&[0])));
+    database.intern(&bytes)
+}
+
+fn number(digits: &[u8]) -> Option<usize> {
+    str::from_utf8(digits).ok()?.parse().ok()
+}
+
+fn choice(value: Option<&[u8]>, yes: &[&str], no: &[&str]) -> Option<bool> {
+    let among =
+        |words: &[&str]| words.iter().any(|word| word.as_bytes().eq_ignore_ascii_case(value.unwrap_or_default()));
+    (among(yes) || among(no)).then(|| among(yes))
+}
+
+/// The shortest of the time-outs that are set.
+fn shortest(values: [Option<&[u8]>; 2]) -> Option<Duration> {
+    let duration = |value: &[u8]| {
+        let (digits, unit) = value.split_at(value.iter().take_while(|byte| byte.is_ascii_digit()).count());
+        let millis: u64 = match unit {
+            b"s" => 1000,
+            b"min" => 60_000,
+            b"h" => 3_600_000,
+            b"d" => 86_400_000,
+            _ => 1,
+        };
+        Some(Duration::from_millis(millis.saturating_mul(number(digits)? as u64)))
+            .filter(|duration| !duration.is_zero())
+    };
+    values.into_iter().flatten().filter_map(duration).min()
+}

@@ -1,0 +1,311 @@
+//! Decides how a read is answered: from the store, by a fill, or by plain relay.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pglarder_invalidate::{Template, Unready};
+use pglarder_sql::{Arguments, Dialect, Effect, Parameter, Plan, Reason, Refusal, SettingName, Statement};
+use pglarder_store::{Entry, Group, Lookup};
+use pglarder_wire::frame::Bind;
+
+use super::capture::Capture;
+use super::context::Context;
+use super::queue::Weight;
+use super::tracker::Standing;
+use super::{Session, Wait};
+
+/// How long a hit waits for the cycle that it needs, before its query goes upstream.
+const CYCLE_WAIT: Duration = Duration::from_millis(50);
+/// How long a statement waits for the analysis of those that ran before it.
+const DOUBT_WAIT: Duration = Duration::from_millis(250);
+/// The least that a miss waits for an identical one that is already running.
+const SHARE_WAIT: Duration = Duration::from_secs(5);
+const MAX_SHARED_FILLS: u8 = 2;
+
+/// A SELECT, with everything that the client said about how to run it.
+pub(super) struct Read<'a> {
+    pub(super) statement: Statement<'a>,
+    pub(super) dialect: Dialect,
+    pub(super) extended: Option<Extended<'a>>,
+}
+
+pub(super) struct Extended<'a> {
+    pub(super) bind: &'a Bind<'a>,
+    /// The parameters' types, four bytes each.
+    pub(super) types: &'a [u8],
+    /// Zero for a statement that is parsed for this one run.
+    pub(super) signature: u64,
+    pub(super) describes: bool,
+    pub(super) limit: u32,
+    /// The portal is gone right after, so a result that the row limit cuts short will not be continued.
+    pub(super) transient: bool,
+}
+
+pub(super) enum Answer {
+    Hit(Arc<Entry>),
+    /// Goes upstream, and is captured if possible.
+    Fetch(Arc<Template>, Option<Box<Capture>>),
+}
+
+pub(super) enum Stop {
+    Wait(Wait),
+    Bypass(Refusal),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Bypass(refusal)
+    }
+}
+
+impl From<Reason> for Stop {
+    fn from(reason: Reason) -> Self {
+        Self::Bypass(reason.into())
+    }
+}
+
+impl Read<'_> {
+    fn parameters(&self) -> Vec<Parameter<'_>> {
+        let Some(extended) = &self.extended else { return Vec::new() };
+        let types = extended.types.as_chunks().0.iter().map(|oid| u32::from_be_bytes(*oid)).chain(std::iter::repeat(0));
+        extended
+            .bind
+            .parameters()
+            .zip(types)
+            .map(|((binary, bytes), type_oid)| Parameter { type_oid, binary, bytes })
+            .collect()
+    }
+}
+
+fn put(key: &mut Vec<u8>, bytes: &[u8]) {
+    put_number(key, bytes.len() as u64);
+    key.extend_from_slice(bytes);
+}
+
+/// Seven bits to a byte, so that no number's bytes begin another's.
+fn put_number(key: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        key.push(number.to_le_bytes()[0] | 0x80);
+        number >>= 7;
+    }
+    key.push(number.to_le_bytes()[0]);
+}
+
+impl Session {
+    pub(super) fn look_up(&mut self, read: &Read<'_>, key: &mut Vec<u8>, now: Instant) -> Result<Answer, Stop> {
+        let seen = self.database.progress();
+        let template = self.templates.find(&self.database, read.statement.template, Some(self.tracker.path()))?;
+        let may_probe = read.extended.is_some() || !self.batch.upstream;
+        self.check_template(&template, seen, now)?;
+        let context = self.require_context(template.epoch(), may_probe, seen, now)?;
+        let group = self.database.admit(&template).map_err(|unready| wait_or_bypass(unready, seen, now))?;
+        let plan = group.tags().plan();
+        if let Some(name) = context.temporary.iter().find(|name| plan.names.contains(*name)) {
+            return Err(Refusal::new(Reason::Temporary, name).into());
+        }
+
+        key.clear();
+        put_number(key, group.id());
+        put_number(key, context.id);
+        put(key, read.statement.literals);
+        if !plan.settings.is_empty() {
+            self.put_settings(key, plan, read, &context, may_probe, now)?;
+        }
+        if let Some(extended) = &read.extended {
+            put_number(key, u64::from(extended.limit) << 1 | u64::from(extended.describes));
+            put_number(key, extended.signature);
+            put(key, if extended.signature == 0 { extended.types } else { &[] });
+            key.extend_from_slice(extended.bind.arguments);
+        }
+
+        // Asked before the lookup: an entry found after its cycle has published is one that the cycle left standing.
+        let fresh = self.freshness(&context, now);
+        let found = self.proxy.cache.store().lookup(key);
+        self.database.freshness().touch(now, !matches!(found, Lookup::Miss));
+        match found {
+            Lookup::Hit(entry) => {
+                self.check_servable(read, &entry, &context, now)?;
+                fresh?;
+                entry.record_hit();
+                let draw = self.draw();
+                Ok(if self.proxy.checks(draw) {
+                    let check = Capture::Check { entry, template: Arc::clone(&template), reply: Vec::new() };
+                    Answer::Fetch(template, Some(Box::new(check)))
+                } else {
+                    Answer::Hit(entry)
+                })
+            }
+            Lookup::Filling(entry) => match self.share(group, &context, now) {
+                Some(until) => Err(Stop::Wait(Wait::Fill(entry, until))),
+                None => Ok(Answer::Fetch(template, None)),
+            },
+            Lookup::Miss => {
+                let capture = self.begin_fill(group, read, key, now)?;
+                Ok(Answer::Fetch(template, capture))
+            }
+        }
+    }
+
+    /// Ends here what the context could not change, so that uncacheable statements never cost a probe.
+    fn check_template(&mut self, template: &Template, seen: u64, now: Instant) -> Result<(), Stop> {
+        let refused = template.verdict().and_then(|verdict| Some((verdict.effect, verdict.group.as_ref().err()?)));
+        if let Some((effect, refusal)) = refused
+            && (effect == Effect::Anything
+                || matches!(
+                    refusal.reason,
+                    Reason::NoTable | Reason::Function | Reason::Clock | Reason::Syntax | Reason::TooComplex
+                ))
+        {
+            return Err(refusal.clone().into());
+        }
+        match self.queue.weight() {
+            Weight::Pure => {}
+            Weight::Brief => return Err(Stop::Wait(self.await_replies())),
+            Weight::Heavy => return Err(Reason::Pipeline.into()),
+        }
+        if let Standing::Barred(reason) = self.tracker.standing {
+            return Err(reason.into());
+        }
+        if template.verdict().is_none()
+            && let Err(unready) = self.database.admit(template)
+        {
+            return Err(wait_or_bypass(unready, seen, now));
+        }
+        Ok(())
+    }
+
+    /// The current context, once it is known and allows caching.
+    fn require_context(&mut self, epoch: u64, may_probe: bool, seen: u64, now: Instant) -> Result<Arc<Context>, Stop> {
+        if self.tracker.open_doubt().is_some() {
+            let until = self.attempt(now).arrived + DOUBT_WAIT;
+            if now < until {
+                return Err(Stop::Wait(Wait::Progress(seen, until)));
+            }
+            self.tracker.give_up_doubts();
+        }
+        let context = self.tracker.context(epoch).filter(|_| self.tracker.standing != Standing::Unknown).cloned();
+        let Some(context) = context else { return Err(self.ask_for_context(may_probe, now)) };
+        if let Some(refusal) = &context.refusal {
+            return Err(refusal.clone().into());
+        }
+        if self.tracker.standing == Standing::Default && !context.read_committed {
+            return Err(Reason::Isolation.into());
+        }
+        Ok(context)
+    }
+
+    fn put_settings(
+        &mut self,
+        key: &mut Vec<u8>,
+        plan: &Plan,
+        read: &Read<'_>,
+        context: &Context,
+        may_probe: bool,
+        now: Instant,
+    ) -> Result<(), Stop> {
+        let parameters = read.parameters();
+        let arguments = Arguments::new(read.statement.literals, &parameters, read.dialect);
+        let mut complete = true;
+        for setting in &plan.settings {
+            let name = match setting {
+                SettingName::Fixed(name) => Some(name.as_str()),
+                SettingName::Slot(slot) => arguments.text(*slot),
+            };
+            let plain = |name: &&str| {
+                name.len() < 256 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._$".contains(&byte))
+            };
+            let name = name.filter(plain).filter(|name| name.contains('.')).ok_or(Reason::Setting)?;
+            match context.custom.iter().find(|(known, _)| known == name) {
+                Some((_, value)) => put(key, value.as_deref().unwrap_or(b"-")),
+                None if self.tracker.want_setting(name) => complete = false,
+                None => return Err(Reason::Setting.into()),
+            }
+        }
+        if complete { Ok(()) } else { Err(self.ask_for_context(may_probe, now)) }
+    }
+
+    /// Whether a result may be served now, or else what to do about it.
+    fn freshness(&mut self, context: &Context, now: Instant) -> Result<(), Stop> {
+        let freshness = self.database.freshness();
+        let recent = freshness.is_recent(now);
+        let known = self.attempt.as_ref().and_then(|attempt| attempt.need);
+        let (ticket, until) = known.unwrap_or_else(|| {
+            let ticket = if context.strict || !recent { freshness.next(true) } else { freshness.barrier() };
+            // Our own commit's cycle, if its acknowledgement is still being held.
+            (self.gate().map_or(ticket, |(held, _)| held.max(ticket)), now + CYCLE_WAIT)
+        });
+        let published = freshness.has_published(ticket);
+        if published && recent {
+            return Ok(());
+        }
+        // A cycle that is long overdue is not worth 50 ms of every read's time.
+        let overdue =
+            !recent && freshness.staleness(now).is_some_and(|age| age > 2 * self.proxy.cache.options().max_staleness);
+        self.attempt(now).need = Some((ticket, until));
+        Err(if published || overdue || now >= until {
+            Reason::Behind.into()
+        } else {
+            Stop::Wait(Wait::Cycle(ticket, until))
+        })
+    }
+
+    fn check_servable(&self, read: &Read<'_>, entry: &Entry, context: &Context, now: Instant) -> Result<(), Stop> {
+        if !self.can_answer() {
+            return Err(Reason::Pipeline.into());
+        }
+        let suspended = entry.reply().ends_with(b"s\0\0\0\x04");
+        if suspended && !read.extended.as_ref().is_some_and(|extended| extended.transient) {
+            return Err(Reason::Protocol.into());
+        }
+        // Otherwise the server would take a busy session for an idle one, and end it.
+        if context.idle_timeout.is_some_and(|timeout| now.saturating_duration_since(self.last_sent) > timeout / 10) {
+            return Err(Refusal::new(Reason::Protocol, "to restart the server's idle time-out").into());
+        }
+        Ok(())
+    }
+
+    /// Until when to wait for another session's fill. Never while we may hold a lock that it is waiting behind.
+    fn share(&mut self, group: &Group, context: &Context, now: Instant) -> Option<Instant> {
+        let alone = self.queue.is_empty() && !self.batch.upstream && !self.tracker.in_transaction_upstream();
+        let patience = SHARE_WAIT
+            .max(2 * group.usage().miss_cost)
+            .min(context.timeout.map_or(Duration::MAX, |timeout| timeout / 2));
+        let shadow = self.proxy.is_shadow();
+        let attempt = self.attempt(now);
+        attempt.shared_fills += 1;
+        Some(attempt.arrived + patience)
+            .filter(|until| alone && !shadow && attempt.shared_fills <= MAX_SHARED_FILLS && now < *until)
+    }
+
+    fn begin_fill(
+        &self,
+        group: &Arc<Group>,
+        read: &Read<'_>,
+        key: &[u8],
+        now: Instant,
+    ) -> Result<Option<Box<Capture>>, Stop> {
+        let parameters = read.parameters();
+        let arguments = Arguments::new(read.statement.literals, &parameters, read.dialect);
+        if arguments.mentions_clock(&group.tags().plan().text_slots) {
+            return Err(Reason::Clock.into());
+        }
+        // Registered before the query is sent, so a cycle that runs meanwhile can cancel it.
+        let fill = self.proxy.cache.store().begin_fill(group, key, group.tags().values(&arguments));
+        Ok(fill.map(|fill| Box::new(Capture::Fill { fill, sent: now })))
+    }
+
+    /// Xorshift, which is random enough to pick hits for checking.
+    fn draw(&mut self) -> u32 {
+        self.random ^= self.random << 13;
+        self.random ^= self.random >> 7;
+        self.random ^= self.random << 17;
+        (self.random >> 32) as u32
+    }
+}
+
+fn wait_or_bypass(unready: Unready, seen: u64, now: Instant) -> Stop {
+    match unready.until.filter(|until| now < *until) {
+        Some(until) => Stop::Wait(Wait::Progress(seen, until)),
+        None => Stop::Bypass(unready.refusal),
+    }
+}

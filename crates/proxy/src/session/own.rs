@@ -1,0 +1,184 @@
+//! The messages that we send on a client's connection for our own sake.
+
+use std::time::Instant;
+
+use bytes::BytesMut;
+use pglarder_sql::Reason;
+use pglarder_wire::{compose, frame};
+
+use super::context::Probe;
+use super::lookup::Stop;
+use super::prepared::Unnamed;
+use super::queue::{Audience, Awaits, Pending, Purpose, Run, Weight};
+use super::{Session, Wait};
+use crate::Failure;
+
+/// Our statement and portal. Named, so that the client's unnamed ones live on.
+const NAME: &[u8] = b"pglarder\x01";
+/// A first probe, one for new settings or temporary names, and one after a new epoch.
+const MAX_PROBES: u8 = 4;
+
+impl Session {
+    /// Waits until nothing is outstanding.
+    pub(super) fn await_replies(&mut self) -> Wait {
+        if self.batch.upstream && !self.replies.flushed {
+            compose::flush(&mut self.to_server);
+            self.replies.flushed = true;
+        }
+        Wait::Relay
+    }
+
+    /// Sends a probe, if that is safe and has not been tried too often.
+    pub(super) fn ask_for_context(&mut self, may_probe: bool, now: Instant) -> Stop {
+        let inside = self.tracker.in_transaction_upstream() || self.batch.upstream;
+        let hopeless = self.tracker.status() == b'E' || (inside && self.tracker.fragile);
+        if !may_probe || hopeless || self.attempt(now).probes >= MAX_PROBES {
+            return Reason::Context.into();
+        }
+        if !self.queue.is_empty() {
+            return Stop::Wait(self.await_replies());
+        }
+        self.attempt(now).probes += 1;
+        self.drop_stale_unnamed(None);
+        let epoch = self.database.epoch();
+        // A plan keeps the tables and functions that it first found, also when new ones come to hide them. Our
+        // analysis sees the new ones.
+        if std::mem::replace(&mut self.tracker.planned, epoch) != epoch && self.statements.any_described() {
+            self.send_own("DISCARD PLANS", Audience::Probe, Purpose::Client);
+        }
+        let probe = self.tracker.probe(epoch, self.statements.named_count() > 0);
+        self.send_own(&probe.sql(), Audience::Probe, Purpose::Probe(probe, Vec::new()));
+        if self.batch.upstream {
+            // A Sync of ours would end the client's implicit transaction.
+            compose::flush(&mut self.to_server);
+        } else {
+            compose::sync(&mut self.to_server);
+            self.push_own(Awaits::Sync, Audience::Probe);
+        }
+        self.last_sent = now;
+        Stop::Wait(Wait::Relay)
+    }
+
+    pub(super) fn probe_answered(&mut self, probe: &Probe, reply: &[u8]) {
+        let row = frame::split(reply).find(|(tag, _)| *tag == b'D').and_then(|(_, body)| frame::data_row(body));
+        let Some(findings) = row.and_then(|row| probe.read(&row, &self.database, &self.proxy.cache.options())) else {
+            return self.probe_failed();
+        };
+        // Our own statement is among those counted.
+        if findings.statements.is_some_and(|count| count <= self.statements.named_count()) {
+            self.statements.forget_named();
+        }
+        if self.tracker.learn(probe, findings) {
+            self.statements.reading.all = self.statements.reading.all.wrapping_add(1);
+        }
+    }
+
+    pub(super) fn probe_failed(&mut self) {
+        self.tracker.fragile = true;
+        self.tracker.planned = u64::MAX;
+        if let Some(attempt) = &mut self.attempt {
+            attempt.probes = MAX_PROBES;
+        }
+    }
+
+    /// Makes the server's state what the client believes it to be, ahead of the client's message with this tag.
+    pub(super) fn catch_up_upstream(&mut self, replaces: Option<u8>) {
+        self.drop_stale_unnamed(replaces);
+        // With no Sync behind it, the server skips what follows if this fails, and never runs it outside the block.
+        if let Some(begin) = self.tracker.deferred.take() {
+            self.send_own(&begin, Audience::Begin, Purpose::Client);
+            self.tracker.begin_sent();
+        }
+    }
+
+    /// `replaces` is the tag of the next message, if that replaces the unnamed statement anyway.
+    fn drop_stale_unnamed(&mut self, replaces: Option<u8>) {
+        if self.statements.statement_upstream == Unnamed::Stale && replaces.is_none() {
+            self.statements.statement_upstream = Unnamed::Absent;
+            self.close_own(false, b"", Audience::Replay);
+        }
+        if self.statements.portal_upstream == Unnamed::Stale && replaces != Some(b'Q') {
+            self.statements.portal_upstream = Unnamed::Absent;
+            self.close_own(true, b"", Audience::Replay);
+        }
+    }
+
+    /// The client refers to an unnamed statement that we answered for, so now the server needs it.
+    pub(super) fn replay_statement(&mut self) {
+        if std::mem::take(&mut self.statements.statement_upstream) != Unnamed::Same
+            && let Some(statement) = self.statements.get(b"", self.batch.number)
+        {
+            self.to_server.extend_from_slice(statement.frame());
+            self.push_own(Awaits::Parse(None), Audience::Replay);
+        }
+    }
+
+    /// The same for a portal, which we answered for to its end.
+    pub(super) fn replay_portal(&mut self) {
+        if std::mem::take(&mut self.statements.portal_upstream) == Unnamed::Same {
+            return;
+        }
+        let Some(portal) = self.statements.portal(b"") else { return };
+        let (Some(bind), statement) = (portal.bind.take(), std::sync::Arc::clone(&portal.statement)) else { return };
+        let name = statement.parse().map_or(&[][..], |parse| parse.name);
+        if self
+            .statements
+            .get(name, self.batch.number)
+            .is_some_and(|current| std::sync::Arc::ptr_eq(current, &statement))
+        {
+            if name.is_empty() {
+                self.replay_statement();
+            }
+            self.to_server.extend_from_slice(&bind);
+            self.push_own(Awaits::Bind(None), Audience::Replay);
+            compose::execute(&mut self.to_server, b"");
+            self.push_own(Awaits::Execute(self.own_run(Purpose::Client)), Audience::Replay);
+        }
+    }
+
+    /// Has the server fail, with all that this does to the transaction and the batch, and gives the client our error
+    /// in place of the server's. Nothing may be outstanding for the client.
+    pub(super) fn fail_upstream(&mut self, failure: &Failure, simple: bool) {
+        let mut error = BytesMut::new();
+        compose::error(&mut error, "ERROR", failure.sqlstate, &failure.message);
+        self.replies.substitute = Some(error);
+        self.catch_up_upstream(None);
+        if simple {
+            compose::query(&mut self.to_server, "pglarder ended this statement");
+            self.queue.push(Pending::new(Awaits::Query(self.own_run(Purpose::Client)), Weight::Brief));
+        } else {
+            compose::execute(&mut self.to_server, b"pglarder ended this statement");
+            self.queue.push(Pending::new(Awaits::Execute(self.own_run(Purpose::Client)), Weight::Heavy));
+            self.batch.upstream = true;
+        }
+    }
+
+    pub(super) fn own_run(&self, purpose: Purpose) -> Box<Run> {
+        Box::new(Run { steps: None, epoch: self.database.epoch(), report: None, purpose, _holds: Vec::new() })
+    }
+
+    fn send_own(&mut self, sql: &str, audience: Audience, purpose: Purpose) {
+        if self.tracker.fragile {
+            // A failure skipped the Close that follows.
+            self.close_own(false, NAME, audience);
+        }
+        compose::parse(&mut self.to_server, NAME, sql);
+        self.push_own(Awaits::Parse(None), audience);
+        compose::bind(&mut self.to_server, NAME, NAME);
+        self.push_own(Awaits::Bind(None), audience);
+        compose::execute(&mut self.to_server, NAME);
+        self.push_own(Awaits::Execute(self.own_run(purpose)), audience);
+        self.close_own(true, NAME, audience);
+        self.close_own(false, NAME, audience);
+    }
+
+    fn close_own(&mut self, is_portal: bool, name: &[u8], audience: Audience) {
+        compose::close(&mut self.to_server, is_portal, name);
+        self.push_own(Awaits::Close, audience);
+    }
+
+    pub(super) fn push_own(&mut self, awaits: Awaits, audience: Audience) {
+        let weight = if audience == Audience::Probe { Weight::Brief } else { Weight::Pure };
+        self.queue.push(Pending { awaits, weight, audience, capture: None });
+    }
+}

@@ -1,0 +1,318 @@
+//! Whether the session's context is still what we last saw, and whether its transaction may use the cache.
+//!
+//! Nothing here emulates SET. A statement either provably leaves the context alone, or makes us ask again.
+
+use std::sync::{Arc, LazyLock};
+
+use pglarder_invalidate::{SearchPath, Template};
+use pglarder_sql::{Effect, Isolation, Kind, Reason};
+
+use super::context::{Context, Findings, Probe};
+use super::step::{Step, Steps};
+
+const MAX_DOUBTS: usize = 16;
+const MAX_CUSTOM_SETTINGS: usize = 64;
+
+static USUAL_PATH: LazyLock<SearchPath> = LazyLock::new(|| ["pg_catalog".to_owned(), "public".to_owned()].into());
+
+/// How far the session may have moved from its state at login.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Drift {
+    None,
+    /// Only in ways that RESET ALL undoes.
+    Settings,
+    Anything,
+}
+
+/// Whether the current transaction, or the next one, sees what everybody else sees.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// It has the session's default isolation, and has not written.
+    Default,
+    /// It is READ COMMITTED, and has not written.
+    Clean,
+    Unknown,
+    Barred(Reason),
+}
+
+#[expect(clippy::struct_excessive_bools, reason = "independent facts about the session")]
+pub(super) struct Tracker {
+    /// The last that we saw. It is the current one if `valid`, within its epoch.
+    context: Option<Arc<Context>>,
+    valid: bool,
+    login: Option<Arc<Context>>,
+    drift: Drift,
+    /// Statements that ran before their analysis had finished.
+    doubts: Vec<Arc<Template>>,
+    /// The context may have changed within this transaction, so its end may change it again.
+    unsettled: bool,
+    /// A reset has run, and takes effect if its transaction commits without more ado.
+    reset: Option<Drift>,
+    pub(super) standing: Standing,
+    /// From the server's last ReadyForQuery.
+    status: u8,
+    /// A BEGIN has run since then.
+    begun: bool,
+    /// A BEGIN that we have acknowledged and not sent.
+    pub(super) deferred: Option<Box<str>>,
+    wanted: Probe,
+    /// The epoch in which the server's cached plans were last known to be current.
+    pub(super) planned: u64,
+    /// A probe has failed, so none may be risked where that would abort a transaction.
+    pub(super) fragile: bool,
+}
+
+impl Tracker {
+    pub(super) fn new(epoch: u64) -> Self {
+        Self {
+            context: None,
+            valid: false,
+            login: None,
+            drift: Drift::None,
+            doubts: Vec::new(),
+            unsettled: false,
+            reset: None,
+            standing: Standing::Default,
+            status: b'I',
+            begun: false,
+            deferred: None,
+            wanted: Probe::default(),
+            planned: epoch,
+            fragile: false,
+        }
+    }
+
+    /// The search path, or the best guess at it.
+    pub(super) fn path(&self) -> &SearchPath {
+        self.context.as_ref().map_or(&USUAL_PATH, |context| &context.path)
+    }
+
+    /// The context, if it is certainly the current one.
+    pub(super) fn context(&self, epoch: u64) -> Option<&Arc<Context>> {
+        self.context.as_ref().filter(|context| self.valid && context.epoch == epoch && self.doubts.is_empty())
+    }
+
+    /// The analysis knows nothing of temporary objects, and so nothing of what their triggers or views may do.
+    pub(super) fn may_name_temporary(&self, template: &Template) -> bool {
+        let known = self.context.as_ref().map_or(&[][..], |context| &context.temporary);
+        let refusal = template.verdict().and_then(|verdict| verdict.group.as_ref().err());
+        let unresolved =
+            refusal.is_some_and(|refusal| matches!(refusal.reason, Reason::UnknownName | Reason::Temporary));
+        let listed = |name: &str| known.iter().any(|temporary| temporary == name);
+        (unresolved && self.drift == Drift::Anything)
+            || (!known.is_empty() && pglarder_sql::names(template.text()).any(listed))
+    }
+
+    /// The status that the client should be told.
+    pub(super) fn status(&self) -> u8 {
+        if self.deferred.is_some() { b'T' } else { self.status }
+    }
+
+    pub(super) fn in_transaction(&self) -> bool {
+        self.deferred.is_some() || self.in_transaction_upstream()
+    }
+
+    pub(super) fn in_transaction_upstream(&self) -> bool {
+        self.status != b'I' || self.begun
+    }
+
+    /// Settles the doubts whose analysis has finished, and gives one that is still open.
+    pub(super) fn open_doubt(&mut self) -> Option<Arc<Template>> {
+        while let Some(template) = self.doubts.last() {
+            if template.verdict().is_none() && !template.is_retired() {
+                return Some(Arc::clone(template));
+            }
+            if self.doubts.pop().is_some_and(|template| template.effect() == Effect::Anything) {
+                self.disturb(Drift::Anything);
+            }
+        }
+        None
+    }
+
+    pub(super) fn give_up_doubts(&mut self) {
+        self.disturb(Drift::Anything);
+    }
+
+    /// Applies what these statements may have done. `current` says that the catalog is as it was when they were sent.
+    pub(super) fn ran(&mut self, steps: &Steps, current: bool) {
+        for step in steps.as_slice() {
+            let reset = self.reset.take();
+            match step {
+                Step::Select(template) | Step::Data(template) => {
+                    let template = template.as_ref().filter(|_| current);
+                    match template.map(|template| (template, template.verdict().is_some(), template.effect())) {
+                        Some((_, _, Effect::Reads)) => self.reset = reset,
+                        Some((_, _, Effect::Writes)) => self.unsure(),
+                        Some((template, false, _)) if self.doubts.len() < MAX_DOUBTS => {
+                            self.unsure();
+                            if !self.doubts.iter().any(|doubt| Arc::ptr_eq(doubt, template)) {
+                                self.doubts.push(Arc::clone(template));
+                            }
+                        }
+                        _ => self.anything(),
+                    }
+                    if matches!(step, Step::Data(_)) {
+                        self.standing = Standing::Barred(Reason::Transaction);
+                    }
+                }
+                Step::Other(kind) => self.ran_other(kind, reset),
+            }
+        }
+    }
+
+    fn ran_other(&mut self, kind: &Kind, reset: Option<Drift>) {
+        match kind {
+            Kind::Begin { isolation, .. } => {
+                match isolation {
+                    Some(Isolation::Snapshot) => self.standing = Standing::Barred(Reason::Isolation),
+                    Some(Isolation::ReadCommitted)
+                        if self.standing == Standing::Default && !self.in_transaction_upstream() =>
+                    {
+                        self.standing = Standing::Clean;
+                    }
+                    Some(Isolation::ReadCommitted) => self.unsure(),
+                    None => {}
+                }
+                self.begun = true;
+            }
+            Kind::Commit | Kind::Rollback => {
+                self.unwind();
+                self.standing = Standing::Unknown;
+            }
+            Kind::Savepoint => self.unwind(),
+            Kind::Set | Kind::ResetAll => {
+                // They can change the default isolation, which this transaction has already taken.
+                if self.standing == Standing::Default {
+                    self.standing = Standing::Unknown;
+                }
+                let undone = *kind == Kind::ResetAll && self.drift <= Drift::Settings && self.doubts.is_empty();
+                self.reset = undone.then_some(self.drift);
+                self.disturb(Drift::Settings);
+            }
+            Kind::DiscardAll => {
+                self.reset = Some(if self.doubts.is_empty() { self.drift } else { Drift::Anything });
+                self.disturb(Drift::Anything);
+            }
+            Kind::Harmless | Kind::Deallocate(_) | Kind::Admin(_) => self.reset = reset,
+            Kind::SetIdentity => {
+                self.unsure();
+                self.disturb(Drift::Anything);
+            }
+            Kind::Select | Kind::Data | Kind::Opaque | Kind::Exclusive { .. } | Kind::Unkey { .. } | Kind::Utility => {
+                self.anything();
+                // For all we know it opened a transaction.
+                self.begun = true;
+            }
+        }
+    }
+
+    /// The deferred BEGIN is on its way.
+    pub(super) fn begin_sent(&mut self) {
+        self.begun = true;
+    }
+
+    pub(super) fn failed(&mut self) {
+        self.reset = None;
+        self.standing = Standing::Barred(Reason::Transaction);
+    }
+
+    /// The server is ready, in this transaction status.
+    pub(super) fn ready(&mut self, status: u8) {
+        let recovered = std::mem::replace(&mut self.status, status) == b'E';
+        self.begun = false;
+        let reset = self.reset.take();
+        match status {
+            b'I' => {
+                self.unwind();
+                self.unsettled = false;
+                if self.deferred.is_none() {
+                    self.standing = Standing::Default;
+                }
+                reset.into_iter().for_each(|before| self.back_to_login(before));
+            }
+            b'T' if recovered => self.standing = Standing::Unknown,
+            b'T' => {}
+            _ => self.standing = Standing::Barred(Reason::Transaction),
+        }
+    }
+
+    /// The server has reported a change that we did not see coming, such as a reload of its settings.
+    pub(super) fn surprise(&mut self) {
+        if self.valid {
+            self.login = None;
+            self.valid = false;
+        }
+    }
+
+    /// Notes a custom setting for all later probes. False if there are too many.
+    pub(super) fn want_setting(&mut self, name: &str) -> bool {
+        let known = self.wanted.custom.iter().any(|wanted| wanted == name);
+        let room = self.wanted.custom.len() < MAX_CUSTOM_SETTINGS;
+        if !known && room {
+            self.wanted.custom.push(name.to_owned());
+        }
+        known || room
+    }
+
+    pub(super) fn probe(&self, epoch: u64, has_statements: bool) -> Probe {
+        let unknown_code = self.wanted.statements || self.context.as_ref().is_none_or(|context| context.epoch != epoch);
+        Probe { epoch, statements: has_statements && unknown_code, ..self.wanted.clone() }
+    }
+
+    /// Takes a probe's answer. Says whether the settings that statements are parsed under have changed.
+    pub(super) fn learn(&mut self, probe: &Probe, findings: Findings) -> bool {
+        self.wanted.statements = false;
+        self.wanted.temporary = findings.has_temporary;
+        self.valid = probe.temporary || !findings.has_temporary;
+        self.doubts.clear();
+        if self.deferred.is_none() {
+            self.standing = match (findings.has_written, findings.read_committed) {
+                (true, _) => Standing::Barred(Reason::Transaction),
+                (false, false) => Standing::Barred(Reason::Isolation),
+                (false, true) => Standing::Clean,
+            };
+        }
+        let context = Arc::new(findings.context);
+        if self.drift == Drift::None && self.valid {
+            self.login = Some(Arc::clone(&context));
+        }
+        match self.context.replace(Arc::clone(&context)) {
+            Some(before) => before.parse_settings != context.parse_settings,
+            None => false,
+        }
+    }
+
+    fn back_to_login(&mut self, before: Drift) {
+        // A custom setting that was ever set is empty after a reset, not absent as it was at login.
+        if let Some(login) = self.login.as_mut().filter(|login| before != Drift::None && !login.custom.is_empty()) {
+            Arc::make_mut(login).custom.retain(|(_, value)| value.is_some());
+        }
+        self.drift = Drift::None;
+        if let Some(login) = &self.login {
+            (self.context, self.valid) = (Some(Arc::clone(login)), true);
+        }
+    }
+
+    /// Part or all of the transaction is over, which undoes SET LOCAL, and may run deferred triggers.
+    fn unwind(&mut self) {
+        self.valid &= !self.unsettled;
+    }
+
+    fn unsure(&mut self) {
+        if !matches!(self.standing, Standing::Barred(_)) {
+            self.standing = Standing::Unknown;
+        }
+    }
+
+    fn anything(&mut self) {
+        self.unsure();
+        self.disturb(Drift::Anything);
+        self.wanted.statements = true;
+    }
+
+    fn disturb(&mut self, drift: Drift) {
+        self.drift = self.drift.max(if self.doubts.is_empty() { drift } else { Drift::Anything });
+        self.doubts.clear();
+        (self.valid, self.unsettled) = (false, true);
+    }
+}
