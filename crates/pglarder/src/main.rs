@@ -1,1 +1,5 @@
-fn main() {}
+//! The `pglarder` program.
+
+fn main() -> std::process::ExitCode {
+    pglarder::run()
+}

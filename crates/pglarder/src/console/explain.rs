@@ -1,0 +1,133 @@
+//! `EXPLAIN CACHE <query>`. The query is analysed and never run.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pglarder_invalidate::{Database, Explanation, Options, SearchPath, Template, explain};
+use pglarder_proxy::ColumnType::Text;
+use pglarder_proxy::{Request, Rows};
+use pglarder_sql::{Arguments, Kind, Plan, Reason, Refusal, Scanner, Statement, display};
+use tokio::time::{Instant, timeout_at};
+
+use super::Columns;
+
+pub(super) const COLUMNS: Columns = &[("CACHE PLAN", Text)];
+
+/// A person would rather wait for the real verdict than read that the stream is starting.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// With the widest indent, lines fit a terminal of 100 columns.
+const WIDTH: usize = 92;
+
+pub(super) async fn run(request: &Request, sql: &[u8], options: &Options) -> Rows {
+    let mut scanner = Scanner::default();
+    let lines = match read(&mut scanner, sql, request) {
+        Ok(statement) => describe(request, statement, options).await,
+        Err(refusal) => verdict(Some(&refusal)),
+    };
+    lines.into_iter().map(|line| vec![Some(line)]).collect()
+}
+
+fn read<'a>(scanner: &'a mut Scanner, sql: &[u8], request: &Request) -> Result<Statement<'a>, Refusal> {
+    scanner.scan(sql, request.dialect)?;
+    let mut statements = scanner.statements();
+    match (statements.next(), statements.next()) {
+        (Some(_), Some(_)) => Err(Reason::MultipleStatements.into()),
+        (Some(statement), None) if statement.locks => Err(Reason::Locking.into()),
+        (Some(statement), None) if *statement.kind == Kind::Select => Ok(statement),
+        _ => Err(Reason::NotSelect.into()),
+    }
+}
+
+async fn describe(request: &Request, statement: Statement<'_>, options: &Options) -> Vec<String> {
+    let (template, unready) = settle(&request.database, statement.template, &request.path).await;
+    let tags = template.as_ref().and_then(|template| template.group()).map(|group| group.tags());
+    // A temporary table comes first: to the analysis its name is unknown, or means another table.
+    let refusal = captured(request, statement, tags.map(|tags| &**tags.plan())).or(unready).or_else(|| {
+        let arguments = Arguments::new(statement.literals, &[], request.dialect);
+        let on_clock = arguments.mentions_clock(&tags?.plan().text_slots);
+        on_clock.then(|| Refusal::new(Reason::Clock, "a literal could mean now, today, tomorrow or yesterday"))
+    });
+    let mut lines = match (&refusal, &request.session) {
+        (None, Some(session)) => {
+            vec![
+                format!("Cacheable, but not in this session now: {session}"),
+                format!("Reason: {}", session.reason.label()),
+            ]
+        }
+        _ => verdict(refusal.as_ref()),
+    };
+    lines.extend(field("", "Template", &display(statement.template)));
+    for table in tags.map(|tags| explain(tags, options.precision)).unwrap_or_default() {
+        lines.extend(table_lines(&table));
+    }
+    lines
+}
+
+/// Waits for the analysis, the stream and the tables' publication, as far as they are on their way.
+async fn settle(database: &Database, text: &[u8], path: &SearchPath) -> (Option<Arc<Template>>, Option<Refusal>) {
+    let deadline = Instant::now() + PATIENCE;
+    let mut seen = database.progress();
+    loop {
+        let template = match database.template(text, Some(path)) {
+            Ok(template) => template,
+            Err(refusal) => return (None, Some(refusal)),
+        };
+        let unready = match database.admit(&template) {
+            Ok(_) => return (Some(template), None),
+            Err(unready) => unready,
+        };
+        if unready.until.is_none() || Instant::now() >= deadline {
+            return (Some(template), Some(unready.refusal));
+        }
+        // Asking for a template without a verdict counts as progress, so that is waited for without asking again.
+        loop {
+            let timed_out = timeout_at(deadline, database.progress_past(seen)).await.is_err();
+            seen = database.progress();
+            if timed_out || template.verdict().is_some() || template.is_retired() {
+                break;
+            }
+        }
+    }
+}
+
+fn captured(request: &Request, statement: Statement<'_>, plan: Option<&Plan>) -> Option<Refusal> {
+    let is_named = |name: &&String| match plan {
+        Some(plan) => plan.names.contains(*name),
+        None => pglarder_sql::names(statement.template).any(|word| word == *name),
+    };
+    request.temporary.iter().find(is_named).map(|name| Refusal::new(Reason::Temporary, name))
+}
+
+fn verdict(refusal: Option<&Refusal>) -> Vec<String> {
+    match refusal {
+        Some(refusal) => vec![format!("Not cacheable: {refusal}"), format!("Reason: {}", refusal.reason.label())],
+        None => vec!["Cacheable".to_owned()],
+    }
+}
+
+fn table_lines(table: &Explanation) -> Vec<String> {
+    let columns =
+        if table.columns.is_empty() { "none, only which rows exist".to_owned() } else { table.columns.join(", ") };
+    let fields = [
+        ("Columns", Some(columns.as_str())),
+        ("Changes decided by", Some(table.decided_by)),
+        ("Polling query", table.polling_sql.as_deref()),
+        ("With REPLICA IDENTITY FULL", table.full_identity_gains.as_deref()),
+    ];
+    let details = fields.into_iter().filter_map(|(label, text)| Some(field("  ", label, text?))).flatten();
+    [format!("Table {}", table.table)].into_iter().chain(details).collect()
+}
+
+/// psql pads every row to the longest, so long text is folded at its spaces.
+fn field(indent: &str, label: &str, text: &str) -> Vec<String> {
+    let (mut lines, mut line) = (Vec::new(), format!("{indent}{label}:"));
+    for word in text.split_ascii_whitespace() {
+        if line.len() + word.len() >= WIDTH {
+            lines.push(std::mem::replace(&mut line, format!("{indent}   ")));
+        }
+        line.push(' ');
+        line.push_str(word);
+    }
+    lines.push(line);
+    lines
+}
