@@ -157,7 +157,9 @@ impl Cycle {
 
         let (observer, now) = (&database.shared.observer, SystemTime::now());
         observer.cycled(began.elapsed(), deciding);
-        commits.iter().for_each(|commit| observer.applied(now.duration_since(*commit).unwrap_or_default()));
+        for commit in &commits {
+            observer.applied(now.duration_since(*commit).unwrap_or_default());
+        }
         decision.into_iter().for_each(Decision::reclaim);
         Ok(!commits.is_empty())
     }
@@ -207,7 +209,9 @@ impl Cycle {
         let work = batch.len() * templates.len() + entries / 32;
         let mut decision = Decision::new(Arc::clone(shared), may_poll, self.utf8);
         let mut decision = run(work, move || {
-            templates.iter().for_each(|template| decision.examine(template, &batch));
+            for template in &templates {
+                decision.examine(template, &batch);
+            }
             decision
         })
         .await?;

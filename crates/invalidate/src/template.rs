@@ -55,6 +55,11 @@ impl Template {
         &self.text
     }
 
+    /// False for a statement of which only the effect is wanted.
+    pub fn is_read(&self) -> bool {
+        self.path.is_some()
+    }
+
     /// The state of the catalog that it is analysed for.
     pub fn epoch(&self) -> u64 {
         self.epoch

@@ -112,7 +112,9 @@ impl Stream {
         // picked as a synchronous standby, whatever the server's settings become.
         for (written, flushed, ask) in [(done, done, false), (received, Lsn(0), ask)] {
             let mut status = vec![b'r'];
-            [written.0, flushed.0, 0, 0].into_iter().for_each(|field| status.put_u64(field));
+            for field in [written.0, flushed.0, 0, 0] {
+                status.put_u64(field);
+            }
             status.put_u8(ask.into());
             compose::copy_data(&mut out, &status);
         }

@@ -208,7 +208,9 @@ impl Session {
         let Some(Pending { awaits, capture, .. }) = self.queue.pop() else { return };
         match awaits {
             Awaits::Execute(run) | Awaits::Query(run) => {
-                capture.into_iter().for_each(|capture| capture.finish(&self.proxy, &self.database, now));
+                if let Some(capture) = capture {
+                    capture.finish(&self.proxy, &self.database, now);
+                }
                 self.finish(*run, now);
             }
             Awaits::DescribeStatement(Some(statement), frames) if frames.len() <= MAX_KEPT => {

@@ -228,7 +228,9 @@ impl Tracker {
                 if self.deferred.is_none() {
                     self.standing = Standing::Default;
                 }
-                reset.into_iter().for_each(|before| self.back_to_login(before));
+                if let Some(before) = reset {
+                    self.back_to_login(before);
+                }
             }
             b'T' if recovered => self.standing = Standing::Unknown,
             b'T' => {}
