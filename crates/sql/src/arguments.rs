@@ -184,8 +184,9 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// A parameter is in the client's encoding and a row is in the server's, which agree only in these cases.
     fn is_readable(&self, text: &[u8]) -> bool {
-        self.encoding != Encoding::Unsafe || text.is_ascii()
+        self.encoding == Encoding::Utf8 || text.is_ascii()
     }
 
     fn one(&mut self, type_oid: u32, binary: bool, bytes: &[u8]) -> Option<()> {

@@ -151,18 +151,11 @@ fn uuid(text: &[u8]) -> Option<i128> {
     rest.is_empty().then(|| signed(bits))
 }
 
-/// FNV-1a. Trailing blanks do not count, as in `bpchar`. A run of bytes outside ASCII counts as one placeholder,
-/// because a parameter is in the client's encoding and a row is in the server's.
+/// FNV-1a. Trailing blanks do not count, as in `bpchar`.
 fn hash(text: &[u8]) -> i128 {
     const BASIS: u128 = 0x6c62_272e_07bb_0142_62b8_2175_6295_c58d;
     const PRIME: u128 = (1 << 88) + 0x13b;
-    let (mut hash, mut previous) = (BASIS, 0);
-    for byte in trim_blanks(text).iter().map(|&byte| byte.min(0x80)) {
-        if byte.is_ascii() || byte != previous {
-            hash = (hash ^ u128::from(byte)).wrapping_mul(PRIME);
-        }
-        previous = byte;
-    }
+    let hash = trim_blanks(text).iter().fold(BASIS, |hash, byte| (hash ^ u128::from(*byte)).wrapping_mul(PRIME));
     hash.cast_signed()
 }
 

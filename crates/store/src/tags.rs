@@ -159,7 +159,8 @@ impl Tags {
             Condition::Compare { column, op, operand } => {
                 let (input, op) = (position(inputs, column), *op);
                 if let Source::Constant(_) = operand.source {
-                    let dialect = Dialect { standard_strings: true, encoding: Encoding::Utf8 };
+                    // A definition reaches us in UTF-8, whatever the rows are in.
+                    let dialect = Dialect { standard_strings: true, encoding: Encoding::AsciiSafe };
                     let values = Term::new(Arguments::new(&[], &[], dialect).values(operand, column));
                     return Filter::Constant { input, op, values };
                 }

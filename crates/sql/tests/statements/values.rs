@@ -57,7 +57,7 @@ fn spellings() {
     ] {
         check(&of, sql, &first_slot(), &[], expected.as_ref().map(std::slice::from_ref));
     }
-    assert_eq!(Domain::Text.read("café!".as_bytes()), Domain::Text.read(b"caf\xe9!"));
+    assert_ne!(Domain::Text.read("東京".as_bytes()), Domain::Text.read("大阪".as_bytes()));
 }
 
 #[test]
