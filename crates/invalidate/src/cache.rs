@@ -1,13 +1,13 @@
 //! What all databases share: the store, the options and the server's address.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use pglarder_store::{Doomed, Store};
 use pglarder_wire::Upstream;
 
-use crate::{Cause, Database, Observer, Options, link};
+use crate::{Cause, Database, Follower, Observer, Options, link};
 
 /// Sessions of further databases are relayed.
 const MAX_DATABASES: usize = 4096;
@@ -18,6 +18,7 @@ pub(crate) struct Shared {
     pub(crate) upstream: Upstream,
     pub(crate) store: Arc<Store>,
     pub(crate) observer: Arc<dyn Observer>,
+    pub(crate) follower: OnceLock<Arc<dyn Follower>>,
     options: RwLock<Arc<Options>>,
 }
 
@@ -54,10 +55,21 @@ impl Cache {
     pub fn new(upstream: Upstream, options: Options, observer: Arc<dyn Observer>) -> Arc<Self> {
         let store = Store::new(options.limits);
         Arc::new(Self {
-            shared: Arc::new(Shared { upstream, store, observer, options: RwLock::new(Arc::new(options)) }),
+            shared: Arc::new(Shared {
+                upstream,
+                store,
+                observer,
+                follower: OnceLock::new(),
+                options: RwLock::new(Arc::new(options)),
+            }),
             runtime: tokio::runtime::Handle::current(),
             databases: Mutex::default(),
         })
+    }
+
+    /// There can be one, and it stays.
+    pub fn set_follower(&self, follower: Arc<dyn Follower>) {
+        self.shared.follower.get_or_init(|| follower);
     }
 
     pub fn upstream(&self) -> &Upstream {
@@ -109,7 +121,7 @@ impl Cache {
     /// A commit may have changed roles, which all databases share: no hit until each has looked.
     pub fn bar_all(&self) {
         for database in self.databases.lock().values() {
-            database.freshness().bar(database.freshness().next(true));
+            database.freshness().bar(database.freshness().suspect());
         }
     }
 }

@@ -139,7 +139,11 @@ impl Cycle {
         self.catch_up(feed, &moment).await?;
 
         let deciding = Instant::now();
-        let mut batch = Batch::new(feed.take(&moment));
+        let transactions = feed.take(&moment);
+        if let Some(follower) = database.shared.follower.get() {
+            follower.batch(&database, &moment.snapshot, &transactions);
+        }
+        let mut batch = Batch::new(transactions);
         let (commits, ddl) = (std::mem::take(&mut batch.commits), batch.ddl);
         let decision = if ddl || commits.is_empty() { None } else { Some(self.decide(batch, may_poll).await?) };
         let deciding = deciding.elapsed();

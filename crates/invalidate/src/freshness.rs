@@ -21,6 +21,8 @@ pub struct Freshness {
     published: Signal,
     /// No hit may be served before this cycle has published.
     barrier: AtomicU64,
+    /// The cycle that follows the last commit which may have changed privileges.
+    suspicion: AtomicU64,
     /// The latest cycle that somebody is waiting for.
     awaited: AtomicU64,
     /// The next cycle has to look at the roles and the catalog too.
@@ -40,6 +42,7 @@ impl Freshness {
             started: 0.into(),
             published: Signal::default(),
             barrier: 0.into(),
+            suspicion: 0.into(),
             awaited: 0.into(),
             inspect: false.into(),
             fresh_until: 0.into(),
@@ -64,6 +67,18 @@ impl Freshness {
         self.barrier.fetch_max(ticket.0, SeqCst);
     }
 
+    /// The next cycle, after a commit that may have changed privileges.
+    pub fn suspect(&self) -> Ticket {
+        let ticket = self.next(true);
+        self.suspicion.fetch_max(ticket.0, SeqCst);
+        ticket
+    }
+
+    /// Whether every commit through this proxy that may have changed privileges has been looked into.
+    pub fn has_inspected(&self) -> bool {
+        self.published.get() >= self.suspicion.load(SeqCst)
+    }
+
     /// The cycle that a read arriving now must not be ahead of.
     pub fn barrier(&self) -> Ticket {
         Ticket(self.barrier.load(SeqCst))
@@ -71,6 +86,12 @@ impl Freshness {
 
     pub fn has_published(&self, ticket: Ticket) -> bool {
         self.published.get() >= ticket.0
+    }
+
+    /// The last cycle that began, if it has also published. What is derived from a live entry may be stored only if
+    /// this is so after its fill was registered: a cycle under way may have passed the one and not reached the other.
+    pub fn settled(&self) -> Option<Ticket> {
+        Some(Ticket(self.started.load(SeqCst))).filter(|ticket| self.has_published(*ticket))
     }
 
     /// Whether the last full cycle began within `max_staleness`.

@@ -35,6 +35,9 @@ pub(crate) async fn supervise(database: Arc<Database>) {
             () = unused(&database) => None,
         };
         database.freshness().lapse();
+        if let Some(follower) = database.shared.follower.get() {
+            follower.lost(&database);
+        }
         database.reset_with(Cause::Stream, |state| {
             if matches!(state.status, Status::Streaming { .. }) {
                 (retry, logged) = (FIRST_RETRY, None);

@@ -51,7 +51,7 @@ impl Template {
         }
     }
 
-    pub fn text(&self) -> &[u8] {
+    pub fn text(&self) -> &Arc<[u8]> {
         &self.text
     }
 

@@ -4,8 +4,9 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pglarder_invalidate::{Database, SearchPath};
+use pglarder_invalidate::{Database, Query, SearchPath, Template};
 use pglarder_sql::{Admin, Dialect, Reason, Refusal};
+use pglarder_store::Entry;
 use pglarder_wire::ServerTls;
 
 #[derive(Clone)]
@@ -31,6 +32,8 @@ pub enum Outcome {
     Hit,
     /// The cache had the result, but it was fetched to be compared: by `verify`, or in shadow mode.
     Checked,
+    /// Answered by a [`Source`].
+    Local,
     Miss,
     Bypass(Reason),
 }
@@ -57,6 +60,8 @@ pub struct Last {
     /// The table, function or construct behind a bypass. May be empty.
     pub detail: String,
     pub took: Duration,
+    /// For an answer from the cache, how long ago the result was fetched.
+    pub age: Option<Duration>,
 }
 
 /// One of our own statements, with what it may need to know of its session.
@@ -94,4 +99,30 @@ pub struct Failure {
 pub trait Console: Send + Sync {
     fn columns(&self, statement: &Admin) -> &'static [(&'static str, ColumnType)];
     fn run(self: Arc<Self>, request: Request) -> Pin<Box<dyn Future<Output = Result<Rows, Failure>> + Send>>;
+}
+
+/// Something other than the server that may be able to answer a miss.
+pub trait Source: Send + Sync {
+    /// Asked on every miss, so it has to be quick: whether [`Self::answer`] is worth calling.
+    fn may_answer(&self, database: &Database, template: &Template) -> bool;
+
+    /// Gives the frames that the server would send, as [`Query::run`] does, from a state that holds at least every
+    /// batch which the cycle has handed to its follower by now. The reply is stored as an ordinary fill. With `None`,
+    /// now or later, the query goes upstream.
+    fn answer(self: Arc<Self>, database: &Arc<Database>, template: &Arc<Template>, query: Arc<Query>) -> Option<Reply>;
+}
+
+pub type Reply = Pin<Box<dyn Future<Output = Option<Vec<u8>>> + Send>>;
+
+/// Keeps costly results fresh in the background.
+pub trait Refresher: Send + Sync {
+    /// Cheaper queries are not reported. Read on every miss. `None` when it is switched off.
+    fn min_cost(&self) -> Option<Duration>;
+
+    /// A client has fetched a costly result. The entry may be dead already.
+    fn fetched(&self, database: &Arc<Database>, query: Arc<Query>, key: &[u8], entry: &Arc<Entry>);
+
+    /// A client has asked for a result, and the store has none; called on every such miss. If it accepts an age, it may be
+    /// given an invalidated result that is being refreshed, with the time since that was last known to be right.
+    fn missed(&self, key: &[u8], max_age: Option<Duration>) -> Option<(Arc<Entry>, Duration)>;
 }

@@ -9,5 +9,8 @@ mod outbox;
 mod proxy;
 mod session;
 
-pub use api::{ColumnType, Console, Failure, Last, Observer, Outcome, Request, Rows, Settings, Verification};
+pub use api::{
+    ColumnType, Console, Failure, Last, Observer, Outcome, Refresher, Reply, Request, Rows, Settings, Source,
+    Verification,
+};
 pub use proxy::Proxy;

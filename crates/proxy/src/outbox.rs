@@ -48,7 +48,7 @@ impl Outbox {
         self.tail.extend_from_slice(&other.tail);
     }
 
-    fn push(&mut self, bytes: Bytes) {
+    pub(crate) fn push(&mut self, bytes: Bytes) {
         self.parts_len += self.tail.len() + bytes.len();
         self.parts.extend([self.tail.split().freeze(), bytes].into_iter().filter(|part| !part.is_empty()));
     }

@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use pglarder_invalidate::Cache;
@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 
 use crate::driver::{Driver, Interrupts};
 use crate::session::Session;
-use crate::{Console, Observer, Settings};
+use crate::{Console, Observer, Refresher, Settings, Source};
 
 /// Connections that may be open beyond the limit, to be told about it or to cancel a query.
 const OVERFLOW: usize = 256;
@@ -27,6 +27,8 @@ pub struct Proxy {
     pub(crate) cache: Arc<Cache>,
     pub(crate) observer: Arc<dyn Observer>,
     pub(crate) console: Arc<dyn Console>,
+    pub(crate) source: OnceLock<Arc<dyn Source>>,
+    pub(crate) refresher: OnceLock<Arc<dyn Refresher>>,
     settings: RwLock<Settings>,
     /// `verify` as a threshold for a random number, and `shadow`: a hit reads them without the lock.
     check_below: AtomicU64,
@@ -69,6 +71,8 @@ impl Proxy {
             cache,
             observer,
             console,
+            source: OnceLock::new(),
+            refresher: OnceLock::new(),
             settings: RwLock::default(),
             check_below: 0.into(),
             shadow: false.into(),
@@ -87,6 +91,16 @@ impl Proxy {
         self.check_below.store((settings.verify * (f64::from(u32::MAX) + 1.0)) as u64, Relaxed);
         self.shadow.store(settings.shadow, Relaxed);
         *self.settings.write() = settings;
+    }
+
+    /// There can be one, and it stays.
+    pub fn set_source(&self, source: Arc<dyn Source>) {
+        self.source.get_or_init(|| source);
+    }
+
+    /// There can be one, and it stays.
+    pub fn set_refresher(&self, refresher: Arc<dyn Refresher>) {
+        self.refresher.get_or_init(|| refresher);
     }
 
     pub fn connections(&self) -> usize {

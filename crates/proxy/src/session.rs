@@ -9,6 +9,7 @@ mod commits;
 mod console;
 mod context;
 mod lookup;
+mod miss;
 mod own;
 mod prepared;
 mod queue;
@@ -21,9 +22,9 @@ mod unit;
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use pglarder_invalidate::{Database, Hold, Ticket};
 use pglarder_sql::{Dialect, Scanner};
 use pglarder_store::Entry;
@@ -55,6 +56,7 @@ pub(crate) enum Finished {
     Waiting,
     Console(Result<Rows, Failure>),
     Holds(Vec<Hold>),
+    Reply(Bytes),
 }
 
 /// What has been done so far for the statement at the front of the client's input.
@@ -64,6 +66,7 @@ struct Attempt {
     need: Option<(Ticket, Instant)>,
     probes: u8,
     shared_fills: u8,
+    asked_source: bool,
     cancelled: bool,
     finished: Option<Finished>,
 }
@@ -197,6 +200,7 @@ impl Session {
             need: None,
             probes: 0,
             shared_fills: 0,
+            asked_source: false,
             cancelled: false,
             finished: None,
         })
@@ -207,9 +211,9 @@ impl Session {
         self.attempt.take().map_or(now, |attempt| attempt.arrived)
     }
 
-    fn record(&mut self, outcome: Outcome, detail: String, arrived: Instant, now: Instant) {
+    fn record(&mut self, outcome: Outcome, detail: String, age: Option<Duration>, arrived: Instant, now: Instant) {
         let took = now.saturating_duration_since(arrived);
         self.proxy.observer.answered(outcome, took);
-        self.last = Some(Last { outcome, detail, took });
+        self.last = Some(Last { outcome, detail, took, age });
     }
 }

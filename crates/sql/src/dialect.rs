@@ -1,6 +1,6 @@
 //! The session settings that change how a text is split into tokens.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Dialect {
     /// `standard_conforming_strings`.
     pub standard_strings: bool,
@@ -14,7 +14,7 @@ impl Default for Dialect {
 }
 
 /// What can be read in a client encoding without converting it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Encoding {
     Utf8,
     /// A byte below 128 is always an ASCII character, so strings can be skipped but other names cannot be read.

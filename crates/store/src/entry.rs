@@ -3,14 +3,22 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::{Group, Store};
 
 /// The entry itself, its allocations' headers, and its places in the store's table and the group's slots.
-const OVERHEAD: usize = 240;
-/// The sweeps of the eviction hand that a much-used entry survives.
-const MAX_CREDIT: u8 = 3;
+const OVERHEAD: usize = 256;
+/// The hits that an entry can save up against eviction.
+const SAVED_HITS: u8 = 3;
+
+/// When a result was asked for, which it is no older than.
+#[derive(Clone, Copy, Debug)]
+pub struct Origin {
+    pub asked: Instant,
+    /// It depends on the clock, so it ages though nothing invalidates it.
+    pub on_clock: bool,
+}
 
 pub struct Entry {
     pub(crate) key: Box<[u8]>,
@@ -19,6 +27,9 @@ pub struct Entry {
     pub(crate) id: u32,
     pub(crate) reply: OnceLock<Box<[u8]>>,
     generation: u64,
+    asked: Instant,
+    on_clock: bool,
+    hits: AtomicU32,
     tag_weight: u32,
     cost_micros: AtomicU32,
     dead: AtomicBool,
@@ -26,8 +37,11 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub(crate) fn new(group: Arc<Group>, id: u32, key: &[u8], hash: u64, tag_weight: usize) -> Self {
+    pub(crate) fn new(group: Arc<Group>, id: u32, key: &[u8], hash: u64, tag_weight: usize, origin: Origin) -> Self {
         Self {
+            asked: origin.asked,
+            on_clock: origin.on_clock,
+            hits: AtomicU32::new(0),
             key: key.into(),
             hash,
             generation: group.generation(),
@@ -51,12 +65,40 @@ impl Entry {
         !self.dead.load(Acquire) && self.generation == self.group.generation()
     }
 
+    pub fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin { asked: self.asked, on_clock: self.on_clock }
+    }
+
+    /// How often it has been served. The count wraps, and may lose hits that race.
+    pub fn hits(&self) -> u32 {
+        self.hits.load(Relaxed)
+    }
+
+    /// The time that the server took for it.
+    pub fn cost(&self) -> Duration {
+        Duration::from_micros(self.cost_micros.load(Relaxed).into())
+    }
+
+    /// Lets it outlast more passes of the eviction hand: for each use, one, and one for each doubling of its cost
+    /// beyond a millisecond. So costly, popular results are the last to go.
+    pub fn extend_life(&self, uses: u8) {
+        let doublings = (self.cost_micros.load(Relaxed) / 1000).checked_ilog2().unwrap_or(0);
+        let worth = u8::try_from(1 + doublings).unwrap_or(u8::MAX);
+        let credit = self.credit.load(Relaxed);
+        let extended = credit.saturating_add(worth.saturating_mul(uses)).min(worth.saturating_mul(SAVED_HITS));
+        if extended > credit {
+            self.credit.store(extended, Relaxed);
+        }
+    }
+
     /// Counts a use of the result.
     pub fn record_hit(&self) {
-        let credit = self.credit.load(Relaxed);
-        if credit < MAX_CREDIT {
-            self.credit.store(credit + 1, Relaxed);
-        }
+        self.extend_life(1);
+        self.hits.store(self.hits().wrapping_add(1), Relaxed);
         self.group.counters.hits.fetch_add(1, Relaxed);
         self.group.counters.saved_micros.fetch_add(self.cost_micros.load(Relaxed).into(), Relaxed);
     }
@@ -98,6 +140,19 @@ impl Fill {
     pub(crate) fn new(store: Arc<Store>, entry: Arc<Entry>) -> Self {
         entry.group.counters.misses.fetch_add(1, Relaxed);
         Self { store, entry, reply: Vec::new() }
+    }
+
+    /// What the result will be, once the fill has finished and if it has not been cancelled.
+    pub fn entry(&self) -> &Arc<Entry> {
+        &self.entry
+    }
+
+    /// Nobody has asked for this result yet. Until somebody does, it is among the first to be evicted.
+    #[must_use]
+    pub fn speculative(self) -> Self {
+        self.entry.group.counters.misses.fetch_sub(1, Relaxed);
+        self.store.note_speculative(&self.entry);
+        self
     }
 
     /// Adds to the reply. Gives nothing back once the result is too large to keep.

@@ -10,7 +10,7 @@ use pglarder_sql::Value;
 use tokio::sync::Notify;
 
 use crate::instances::Instances;
-use crate::{Entry, Tags, Values, Watch};
+use crate::{Entry, Origin, Tags, Values, Watch};
 
 /// Invalidations per hold of the lock, which new fills also need.
 const CHUNK: usize = 2048;
@@ -187,13 +187,19 @@ impl Group {
         self.generation.load(Acquire)
     }
 
-    pub(crate) fn register(self: &Arc<Self>, key: &[u8], hash: u64, values: Values) -> Option<Arc<Entry>> {
+    pub(crate) fn register(
+        self: &Arc<Self>,
+        key: &[u8],
+        hash: u64,
+        values: Values,
+        origin: Origin,
+    ) -> Option<Arc<Entry>> {
         let mut instances = self.instances.lock();
         if self.is_retired() {
             return None;
         }
         let weight = values.weight();
-        instances.insert(values, |id| Entry::new(Arc::clone(self), id, key, hash, weight))
+        instances.insert(values, |id| Entry::new(Arc::clone(self), id, key, hash, weight, origin))
     }
 
     pub(crate) fn unregister(&self, entry: &Entry) {

@@ -11,7 +11,7 @@ mod instances;
 mod store;
 mod tags;
 
-pub use entry::{Entry, Fill};
+pub use entry::{Entry, Fill, Origin};
 pub use group::{Doomed, Group, Usage};
 pub use store::{Limits, Lookup, Store};
 pub use tags::{Tags, Values, Watch};

@@ -1,18 +1,22 @@
 //! The table of results, bounded in bytes.
 
+use std::collections::VecDeque;
 use std::hash::BuildHasher;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use hashbrown::HashTable;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-use crate::{Doomed, Entry, Fill, Group, Values};
+use crate::{Doomed, Entry, Fill, Group, Origin, Values};
 
 const SHARDS: usize = 256;
 /// Buckets that the eviction hand passes in one shard before it moves to the next.
 const SWEEP: usize = 8;
+/// Older speculative results take their chance with the rest.
+const MAX_SPECULATIVE: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
@@ -54,6 +58,7 @@ pub struct Store {
     entries: AtomicUsize,
     evictions: AtomicU64,
     next_shard: AtomicUsize,
+    speculative: Mutex<VecDeque<Weak<Entry>>>,
 }
 
 impl Store {
@@ -67,6 +72,7 @@ impl Store {
             entries: 0.into(),
             evictions: 0.into(),
             next_shard: 0.into(),
+            speculative: Mutex::default(),
         })
     }
 
@@ -104,8 +110,18 @@ impl Store {
 
     /// Registers a query that is about to be sent. `None` if the key is taken, or the group retired.
     pub fn begin_fill(self: &Arc<Self>, group: &Arc<Group>, key: &[u8], values: Values) -> Option<Fill> {
+        self.begin_fill_from(group, key, values, Origin { asked: Instant::now(), on_clock: false })
+    }
+
+    pub fn begin_fill_from(
+        self: &Arc<Self>,
+        group: &Arc<Group>,
+        key: &[u8],
+        values: Values,
+        origin: Origin,
+    ) -> Option<Fill> {
         let hash = self.hasher.hash_one(key);
-        let entry = group.register(key, hash, values)?;
+        let entry = group.register(key, hash, values, origin)?;
         let mut table = self.shard(hash).write();
         match table.entries.find_mut(hash, |other| *other.key == *key) {
             Some(other) if other.is_alive() => {
@@ -146,6 +162,20 @@ impl Store {
         self.evict();
     }
 
+    pub(crate) fn note_speculative(&self, entry: &Arc<Entry>) {
+        let mut speculative = self.speculative.lock();
+        if speculative.len() >= MAX_SPECULATIVE {
+            speculative.pop_front();
+        }
+        speculative.push_back(Arc::downgrade(entry));
+    }
+
+    fn unused_speculation(&self) -> Option<Arc<Entry>> {
+        let mut speculative = self.speculative.lock();
+        let unused = |entry: &Arc<Entry>| entry.hits() == 0 && entry.reply.get().is_some();
+        std::iter::from_fn(|| speculative.pop_front()).find_map(|entry| entry.upgrade().filter(unused))
+    }
+
     fn shard(&self, hash: u64) -> &RwLock<Table> {
         // The table uses the hash's lowest and highest bits, so the shard comes from the middle.
         &self.shards[usize::from(hash.to_le_bytes()[4])].0
@@ -172,21 +202,23 @@ impl Store {
         }
     }
 
-    /// A clock over the tables' buckets: each hit buys an entry one more pass of the hand.
     fn evict(&self) {
         while self.bytes() > self.max_bytes.load(Relaxed) {
-            let mut table = self.shards[self.next_shard.fetch_add(1, Relaxed) % SHARDS].0.write();
-            let buckets = table.entries.num_buckets();
-            let victim = (0..SWEEP.min(buckets)).find_map(|_| {
-                table.hand = (table.hand + 1) % buckets;
-                let entry = table.entries.get_bucket(table.hand)?;
-                (entry.reply.get().is_some() && entry.is_cold()).then(|| Arc::clone(entry))
-            });
-            drop(table);
-            if let Some(victim) = victim {
+            if let Some(victim) = self.unused_speculation().or_else(|| self.sweep()) {
                 self.remove(&victim);
                 self.evictions.fetch_add(1, Relaxed);
             }
         }
+    }
+
+    /// One step of a clock over the tables' buckets. Hits buy an entry more passes of the hand.
+    fn sweep(&self) -> Option<Arc<Entry>> {
+        let mut table = self.shards[self.next_shard.fetch_add(1, Relaxed) % SHARDS].0.write();
+        let buckets = table.entries.num_buckets();
+        (0..SWEEP.min(buckets)).find_map(|_| {
+            table.hand = (table.hand + 1) % buckets;
+            let entry = table.entries.get_bucket(table.hand)?;
+            (entry.reply.get().is_some() && entry.is_cold()).then(|| Arc::clone(entry))
+        })
     }
 }

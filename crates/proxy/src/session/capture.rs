@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pglarder_invalidate::{Database, Template};
+use pglarder_invalidate::{Database, Query, Template};
 use pglarder_store::{Entry, Fill};
 use pglarder_wire::frame;
 
@@ -13,15 +13,24 @@ use crate::{Proxy, Verification};
 const EXPLANATION_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) enum Capture {
-    Fill { fill: Fill, sent: Instant },
-    Check { entry: Arc<Entry>, template: Arc<Template>, reply: Vec<u8> },
+    /// With the query, if it may turn out costly enough to be refreshed.
+    Fill {
+        fill: Fill,
+        sent: Instant,
+        query: Option<Arc<Query>>,
+    },
+    Check {
+        entry: Arc<Entry>,
+        template: Arc<Template>,
+        reply: Vec<u8>,
+    },
 }
 
 impl Capture {
     /// Gives up on a result that is too large.
     pub(super) fn append(mut self: Box<Self>, bytes: &[u8], limit: usize) -> Option<Box<Self>> {
         match *self {
-            Self::Fill { fill, sent } => *self = Self::Fill { fill: fill.append(bytes)?, sent },
+            Self::Fill { fill, sent, query } => *self = Self::Fill { fill: fill.append(bytes)?, sent, query },
             Self::Check { ref reply, .. } if reply.len() + bytes.len() > limit => return None,
             Self::Check { ref mut reply, .. } => reply.extend_from_slice(bytes),
         }
@@ -30,7 +39,15 @@ impl Capture {
 
     pub(super) fn finish(self, proxy: &Arc<Proxy>, database: &Arc<Database>, now: Instant) {
         match self {
-            Self::Fill { fill, sent } => fill.finish(now.saturating_duration_since(sent)),
+            Self::Fill { fill, sent, query } => {
+                let (cost, entry) = (now.saturating_duration_since(sent), Arc::clone(fill.entry()));
+                fill.finish(cost);
+                if let (Some(refresher), Some(query)) = (proxy.refresher.get(), query)
+                    && refresher.min_cost().is_some_and(|least| cost >= least)
+                {
+                    refresher.fetched(database, query, entry.key(), &entry);
+                }
+            }
             Self::Check { entry, reply, .. } if same_rows(entry.reply(), &reply) => {
                 proxy.observer.verified(Verification::Match);
             }
@@ -56,7 +73,8 @@ async fn judge(proxy: Arc<Proxy>, database: Arc<Database>, entry: Arc<Entry>, te
     let published = tokio::time::timeout(EXPLANATION_WAIT, freshness.reach(freshness.next(true))).await.is_ok();
     // A row limit cuts a result as LIMIT does.
     let cut = frame::split(entry.reply()).last().is_some_and(|(tag, _)| tag == b's');
-    let one_answer = !cut && template.group().is_some_and(|group| !group.tags().plan().order_sensitive);
+    let one_answer =
+        !cut && !entry.origin().on_clock && template.group().is_some_and(|group| !group.tags().plan().order_sensitive);
     if published && one_answer && entry.is_alive() {
         let query = pglarder_sql::display(template.text());
         tracing::error!(database = ?database.name(), ?query, "a cached result was wrong; its template is no longer cached");

@@ -84,7 +84,7 @@ impl Session {
         }
         // Holding the one writer spares all readers the wait. With no readers, the writer need not wait either.
         let freshness = self.database.freshness();
-        let ticket = freshness.next(stake == Stake::Catalog);
+        let ticket = if stake == Stake::Catalog { freshness.suspect() } else { freshness.next(false) };
         match &mut self.commits.gate {
             Some((held, _)) => *held = ticket,
             None if freshness.has_readers(now) => self.commits.gate = Some((ticket, now + MAX_HOLD)),

@@ -131,7 +131,7 @@ impl Session {
         let request = Request {
             statement: statement.clone(),
             database: Arc::clone(&self.database),
-            role: context.as_ref().map(|context| context.role.clone()),
+            role: context.as_ref().map(|context| context.actor.role.clone()),
             path: Arc::clone(self.tracker.path()),
             dialect: self.dialect,
             last: self.last.clone(),

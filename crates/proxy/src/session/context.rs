@@ -1,9 +1,10 @@
 //! The session's role, search path and settings, as the server reports them when we ask.
 
 use std::fmt::Write;
+use std::sync::Arc;
 use std::time::Duration;
 
-use pglarder_invalidate::{Database, Options, SearchPath};
+use pglarder_invalidate::{Actor, Custom, Database, Options, SearchPath};
 use pglarder_sql::{Reason, Refusal, quote_literal};
 use pglarder_upstream::IDENTITY;
 
@@ -36,6 +37,7 @@ const PARSE_SETTINGS: &[&str] =
 const POLICY_SETTINGS: &[&str] = &[
     "pglarder.cache",
     "pglarder.consistency",
+    "pglarder.max_age",
     "default_transaction_isolation",
     "transaction_isolation",
     "statement_timeout",
@@ -48,18 +50,19 @@ const MAX_TEMPORARY_NAMES: usize = 1000;
 
 #[derive(Clone)]
 pub(super) struct Context {
-    /// Stands for the roles, the path and the settings in a key.
+    /// Stands for the actor in a key.
     pub(super) id: u64,
     pub(super) parse_settings: u64,
     pub(super) epoch: u64,
-    pub(super) role: String,
-    pub(super) path: SearchPath,
+    pub(super) actor: Arc<Actor>,
     pub(super) temporary: Vec<String>,
-    /// Those custom settings that were asked for, with their values in hexadecimal.
-    pub(super) custom: Vec<(String, Option<Box<[u8]>>)>,
+    /// Those custom settings that were asked for.
+    pub(super) custom: Vec<Custom>,
     /// Why this session may not use the cache.
     pub(super) refusal: Option<Refusal>,
     pub(super) strict: bool,
+    /// The age of a result that it accepts. Never set together with `strict`.
+    pub(super) max_age: Option<Duration>,
     /// A plain BEGIN starts a READ COMMITTED transaction.
     pub(super) read_committed: bool,
     /// The shorter of the statement and lock time-outs.
@@ -135,7 +138,7 @@ impl Probe {
     pub(super) fn read(&self, row: &[Option<&[u8]>], database: &Database, options: &Options) -> Option<Findings> {
         let (&[login, role, path, schemas, server, transaction, temporary_schema], row) = row.split_first_chunk()?;
         let (keyed, row) = row.split_at_checked(OUTPUT_SETTINGS.len() + PARSE_SETTINGS.len())?;
-        let (&[cache, consistency, default_isolation, isolation, statement, lock, idle, idle_inside], row) =
+        let (&[cache, consistency, max_age, default_isolation, isolation, statement, lock, idle, idle_inside], row) =
             row.split_first_chunk()?;
         let (custom, mut row) = row.split_at_checked(self.custom.len())?;
         let (login, role, full_path) = (unhex(login?)?, unhex(role?)?, unhex(path?)?);
@@ -171,15 +174,26 @@ impl Probe {
             }
         }
 
-        let names = [&login, &role].into_iter().chain(path.iter()).map(|name| Some(name.as_bytes()));
+        let max_age = max_age.filter(|value| !value.is_empty()).map(duration);
+        if max_age == Some(None) {
+            refusal = Some(Refusal::new(Reason::Disabled, "pglarder.max_age must be a time with a unit, such as 30s"));
+        }
+
+        let named =
+            OUTPUT_SETTINGS.iter().chain(PARSE_SETTINGS).zip(keyed).filter_map(|(name, value)| Some((name, (*value)?)));
+        let settings = named.map(|(name, value)| Some(((*name).to_owned(), str::from_utf8(value).ok()?.to_owned())));
+        let actor = Actor { login, role, path, settings: settings.collect::<Option<_>>()? };
+        let parse_settings: Vec<&[u8]> =
+            keyed.iter().skip(OUTPUT_SETTINGS.len()).map(|value| value.unwrap_or_default()).collect();
+        let custom = custom.iter().map(|value| value.map_or(Some(None), |digits| unhex(digits).map(Some)));
         let context = Context {
-            id: intern(database, keyed.iter().copied().chain(names)),
-            parse_settings: intern(database, keyed.iter().copied().skip(OUTPUT_SETTINGS.len())),
+            id: actor.id(database),
+            parse_settings: database.intern(&parse_settings.join(&0)),
             epoch: self.epoch,
-            role,
-            path,
+            actor: Arc::new(actor),
             temporary,
-            custom: self.custom.iter().cloned().zip(custom.iter().map(|value| value.map(Box::from))).collect(),
+            custom: self.custom.iter().cloned().zip(custom.collect::<Option<Vec<_>>>()?).collect(),
+            max_age: max_age.flatten().filter(|age| !age.is_zero() && strict == Some(false)),
             refusal,
             strict: strict == Some(true),
             read_committed: default_isolation?.starts_with(b"read "),
@@ -196,13 +210,6 @@ impl Probe {
     }
 }
 
-fn intern<'a>(database: &Database, values: impl Iterator<Item = Option<&'a [u8]>>) -> u64 {
-    let mut bytes = Vec::with_capacity(256);
-    // No value holds a zero byte.
-    values.for_each(|value| bytes.extend(value.unwrap_or_default().iter().chain(&[0])));
-    database.intern(&bytes)
-}
-
 fn number(digits: &[u8]) -> Option<usize> {
     str::from_utf8(digits).ok()?.parse().ok()
 }
@@ -213,19 +220,23 @@ fn choice(value: Option<&[u8]>, yes: &[&str], no: &[&str]) -> Option<bool> {
     (among(yes) || among(no)).then(|| among(yes))
 }
 
+/// A time as PostgreSQL writes its settings.
+fn duration(value: &[u8]) -> Option<Duration> {
+    let (digits, unit) = value.split_at(value.iter().take_while(|byte| byte.is_ascii_digit()).count());
+    let count = number(digits)? as u64;
+    let millis: u64 = match unit.trim_ascii() {
+        b"" if count == 0 => 0,
+        b"ms" => 1,
+        b"s" => 1000,
+        b"min" => 60_000,
+        b"h" => 3_600_000,
+        b"d" => 86_400_000,
+        _ => return None,
+    };
+    Some(Duration::from_millis(millis.checked_mul(count)?))
+}
+
 /// The shortest of the time-outs that are set.
 fn shortest(values: [Option<&[u8]>; 2]) -> Option<Duration> {
-    let duration = |value: &[u8]| {
-        let (digits, unit) = value.split_at(value.iter().take_while(|byte| byte.is_ascii_digit()).count());
-        let millis: u64 = match unit {
-            b"s" => 1000,
-            b"min" => 60_000,
-            b"h" => 3_600_000,
-            b"d" => 86_400_000,
-            _ => 1,
-        };
-        Some(Duration::from_millis(millis.saturating_mul(number(digits)? as u64)))
-            .filter(|duration| !duration.is_zero())
-    };
-    values.into_iter().flatten().filter_map(duration).min()
+    values.into_iter().flatten().filter_map(duration).filter(|timeout| !timeout.is_zero()).min()
 }

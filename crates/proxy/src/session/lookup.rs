@@ -3,16 +3,18 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pglarder_invalidate::{Template, Unready};
+use bytes::Bytes;
+use pglarder_invalidate::{Custom, Extended, Template, Unready, write_key};
 use pglarder_sql::{Arguments, Dialect, Effect, Parameter, Plan, Reason, Refusal, SettingName, Statement};
 use pglarder_store::{Entry, Group, Lookup};
-use pglarder_wire::frame::Bind;
 
 use super::capture::Capture;
 use super::context::Context;
+use super::miss::Admitted;
 use super::queue::Weight;
 use super::tracker::Standing;
 use super::{Session, Wait};
+use crate::Outcome;
 
 /// How long a hit waits for the cycle that it needs, before its query goes upstream.
 const CYCLE_WAIT: Duration = Duration::from_millis(50);
@@ -22,27 +24,26 @@ const DOUBT_WAIT: Duration = Duration::from_millis(250);
 const SHARE_WAIT: Duration = Duration::from_secs(5);
 const MAX_SHARED_FILLS: u8 = 2;
 
-/// A SELECT, with everything that the client said about how to run it.
+/// A statement, with everything that the client said about how to run it.
 pub(super) struct Read<'a> {
+    pub(super) sql: &'a [u8],
     pub(super) statement: Statement<'a>,
     pub(super) dialect: Dialect,
-    pub(super) extended: Option<Extended<'a>>,
-}
-
-pub(super) struct Extended<'a> {
-    pub(super) bind: &'a Bind<'a>,
-    /// The parameters' types, four bytes each.
-    pub(super) types: &'a [u8],
-    /// Zero for a statement that is parsed for this one run.
+    pub(super) extended: Option<Extended<&'a [u8]>>,
+    /// Stands for the statement's description. Zero for one that is parsed for this one run.
     pub(super) signature: u64,
-    pub(super) describes: bool,
-    pub(super) limit: u32,
     /// The portal is gone right after, so a result that the row limit cuts short will not be continued.
     pub(super) transient: bool,
 }
 
+pub(super) enum Served {
+    Stored(Arc<Entry>),
+    Made(Bytes),
+}
+
 pub(super) enum Answer {
-    Hit(Arc<Entry>),
+    /// With the result's age.
+    Here(Outcome, Served, Duration),
     /// Goes upstream, and is captured if possible.
     Fetch(Arc<Template>, Option<Box<Capture>>),
 }
@@ -65,85 +66,74 @@ impl From<Reason> for Stop {
 }
 
 impl Read<'_> {
-    fn parameters(&self) -> Vec<Parameter<'_>> {
-        let Some(extended) = &self.extended else { return Vec::new() };
-        let types = extended.types.as_chunks().0.iter().map(|oid| u32::from_be_bytes(*oid)).chain(std::iter::repeat(0));
-        extended
-            .bind
-            .parameters()
-            .zip(types)
-            .map(|((binary, bytes), type_oid)| Parameter { type_oid, binary, bytes })
-            .collect()
+    pub(super) fn parameters(&self) -> Vec<Parameter<'_>> {
+        self.extended.as_ref().map_or_else(Vec::new, Extended::parameters)
     }
-}
 
-fn put(key: &mut Vec<u8>, bytes: &[u8]) {
-    put_number(key, bytes.len() as u64);
-    key.extend_from_slice(bytes);
-}
-
-/// Seven bits to a byte, so that no number's bytes begin another's.
-fn put_number(key: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        key.push(number.to_le_bytes()[0] | 0x80);
-        number >>= 7;
+    /// Whether a reply that ends in a suspended portal, if there can be one, may come from here.
+    pub(super) fn takes_any_reply(&self) -> bool {
+        self.transient || self.extended.as_ref().is_none_or(|extended| extended.limit == 0)
     }
-    key.push(number.to_le_bytes()[0]);
 }
 
 impl Session {
     pub(super) fn look_up(&mut self, read: &Read<'_>, key: &mut Vec<u8>, now: Instant) -> Result<Answer, Stop> {
+        if let Some(answer) = self.sourced() {
+            return Ok(answer);
+        }
         let seen = self.database.progress();
         let template = self.templates.find(&self.database, read.statement.template, Some(self.tracker.path()))?;
         let may_probe = read.extended.is_some() || !self.batch.upstream;
         self.check_template(&template, seen, now)?;
         let context = self.require_context(template.epoch(), may_probe, seen, now)?;
+        if context.max_age.is_none() && template.group().is_some_and(|group| group.tags().plan().on_clock) {
+            return Err(Reason::Clock.into());
+        }
         let group = self.database.admit(&template).map_err(|unready| wait_or_bypass(unready, seen, now))?;
         let plan = group.tags().plan();
         if let Some(name) = context.temporary.iter().find(|name| plan.names.contains(*name)) {
             return Err(Refusal::new(Reason::Temporary, name).into());
         }
 
-        key.clear();
-        put_number(key, group.id());
-        put_number(key, context.id);
-        put(key, read.statement.literals);
-        if !plan.settings.is_empty() {
-            self.put_settings(key, plan, read, &context, may_probe, now)?;
-        }
-        if let Some(extended) = &read.extended {
-            put_number(key, u64::from(extended.limit) << 1 | u64::from(extended.describes));
-            put_number(key, extended.signature);
-            put(key, if extended.signature == 0 { extended.types } else { &[] });
-            key.extend_from_slice(extended.bind.arguments);
-        }
+        let custom = self.custom_settings(plan, read, &context, may_probe, now)?;
+        let extended = read.extended.as_ref().map(|extended| (extended, read.signature));
+        write_key(key, group, context.id, read.statement.literals, &custom, extended);
+        self.consult(&Admitted { read, template: &template, group, context: &context, custom: &custom, key }, now)
+    }
 
+    fn consult(&mut self, admitted: &Admitted<'_>, now: Instant) -> Result<Answer, Stop> {
+        let Admitted { read, template, group, context, key, .. } = *admitted;
         // Asked before the lookup: an entry found after its cycle has published is one that the cycle left standing.
-        let fresh = self.freshness(&context, now);
+        let fresh = self.freshness(context, now);
         let found = self.proxy.cache.store().lookup(key);
         self.database.freshness().touch(now, !matches!(found, Lookup::Miss));
-        match found {
-            Lookup::Hit(entry) => {
-                self.check_servable(read, &entry, &context, now)?;
-                fresh?;
-                entry.record_hit();
-                let draw = self.draw();
-                Ok(if self.proxy.checks(draw) {
-                    let check = Capture::Check { entry, template: Arc::clone(&template), reply: Vec::new() };
-                    Answer::Fetch(template, Some(Box::new(check)))
-                } else {
-                    Answer::Hit(entry)
-                })
+        let entry = match found {
+            Lookup::Hit(entry) => entry,
+            Lookup::Filling(entry) => {
+                return match (self.outdated(admitted), self.share(group, context, now)) {
+                    (Some(answer), _) => Ok(answer),
+                    (None, Some(until)) => Err(Stop::Wait(Wait::Fill(entry, until))),
+                    (None, None) => Ok(Answer::Fetch(Arc::clone(template), None)),
+                };
             }
-            Lookup::Filling(entry) => match self.share(group, &context, now) {
-                Some(until) => Err(Stop::Wait(Wait::Fill(entry, until))),
-                None => Ok(Answer::Fetch(template, None)),
-            },
-            Lookup::Miss => {
-                let capture = self.begin_fill(group, read, key, now)?;
-                Ok(Answer::Fetch(template, capture))
-            }
+            Lookup::Miss => return self.outdated(admitted).map_or_else(|| self.miss(admitted, fresh, now), Ok),
+        };
+        let origin = entry.origin();
+        let age = now.saturating_duration_since(origin.asked);
+        if origin.on_clock && age > context.max_age.ok_or(Reason::Clock)? {
+            self.proxy.cache.store().remove(&entry);
+            return self.outdated(admitted).map_or_else(|| self.miss(admitted, fresh, now), Ok);
         }
+        self.check_servable(read, &entry, context, now)?;
+        fresh?;
+        entry.record_hit();
+        let draw = self.draw();
+        Ok(if self.proxy.checks(draw) && (!origin.on_clock || self.proxy.is_shadow()) {
+            let check = Capture::Check { entry, template: Arc::clone(template), reply: Vec::new() };
+            Answer::Fetch(Arc::clone(template), Some(Box::new(check)))
+        } else {
+            Answer::Here(Outcome::Hit, Served::Stored(entry), age)
+        })
     }
 
     /// Ends here what the context could not change, so that uncacheable statements never cost a probe.
@@ -157,6 +147,10 @@ impl Session {
                 ))
         {
             return Err(refusal.clone().into());
+        }
+        // A probe after every SET would be wasted on the sessions, by far the most, that accept no age.
+        if template.group().is_some_and(|group| group.tags().plan().on_clock) && !self.tracker.may_accept_age() {
+            return Err(Reason::Clock.into());
         }
         match self.queue.weight() {
             Weight::Pure => {}
@@ -194,18 +188,21 @@ impl Session {
         Ok(context)
     }
 
-    fn put_settings(
+    /// The values of the settings that the plan reads.
+    fn custom_settings(
         &mut self,
-        key: &mut Vec<u8>,
         plan: &Plan,
         read: &Read<'_>,
         context: &Context,
         may_probe: bool,
         now: Instant,
-    ) -> Result<(), Stop> {
+    ) -> Result<Vec<Custom>, Stop> {
+        let mut values = Vec::new();
+        if plan.settings.is_empty() {
+            return Ok(values);
+        }
         let parameters = read.parameters();
         let arguments = Arguments::new(read.statement.literals, &parameters, read.dialect);
-        let mut complete = true;
         for setting in &plan.settings {
             let name = match setting {
                 SettingName::Fixed(name) => Some(name.as_str()),
@@ -216,12 +213,12 @@ impl Session {
             };
             let name = name.filter(plain).filter(|name| name.contains('.')).ok_or(Reason::Setting)?;
             match context.custom.iter().find(|(known, _)| known == name) {
-                Some((_, value)) => put(key, value.as_deref().unwrap_or(b"-")),
-                None if self.tracker.want_setting(name) => complete = false,
+                Some(known) => values.push(known.clone()),
+                None if self.tracker.want_setting(name) => {}
                 None => return Err(Reason::Setting.into()),
             }
         }
-        if complete { Ok(()) } else { Err(self.ask_for_context(may_probe, now)) }
+        if values.len() == plan.settings.len() { Ok(values) } else { Err(self.ask_for_context(may_probe, now)) }
     }
 
     /// Whether a result may be served now, or else what to do about it.
@@ -254,7 +251,7 @@ impl Session {
             return Err(Reason::Pipeline.into());
         }
         let suspended = entry.reply().ends_with(b"s\0\0\0\x04");
-        if suspended && !read.extended.as_ref().is_some_and(|extended| extended.transient) {
+        if suspended && !read.transient {
             return Err(Reason::Protocol.into());
         }
         // Otherwise the server would take a busy session for an idle one, and end it.
@@ -275,23 +272,6 @@ impl Session {
         attempt.shared_fills += 1;
         Some(attempt.arrived + patience)
             .filter(|until| alone && !shadow && attempt.shared_fills <= MAX_SHARED_FILLS && now < *until)
-    }
-
-    fn begin_fill(
-        &self,
-        group: &Arc<Group>,
-        read: &Read<'_>,
-        key: &[u8],
-        now: Instant,
-    ) -> Result<Option<Box<Capture>>, Stop> {
-        let parameters = read.parameters();
-        let arguments = Arguments::new(read.statement.literals, &parameters, read.dialect);
-        if arguments.mentions_clock(&group.tags().plan().text_slots) {
-            return Err(Reason::Clock.into());
-        }
-        // Registered before the query is sent, so a cycle that runs meanwhile can cancel it.
-        let fill = self.proxy.cache.store().begin_fill(group, key, group.tags().values(&arguments));
-        Ok(fill.map(|fill| Box::new(Capture::Fill { fill, sent: now })))
     }
 
     /// Xorshift, which is random enough to pick hits for checking.

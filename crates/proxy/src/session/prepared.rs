@@ -33,6 +33,7 @@ pub(super) struct Reading {
 pub(super) struct Description {
     /// Stands for the parameter types and result columns, which stay as they were first, whatever DDL follows.
     pub(super) signature: u64,
+    pub(super) frames: Box<[u8]>,
     /// Four bytes for each parameter.
     pub(super) types: Box<[u8]>,
 }

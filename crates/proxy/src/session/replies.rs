@@ -215,9 +215,11 @@ impl Session {
             }
             Awaits::DescribeStatement(Some(statement), frames) if frames.len() <= MAX_KEPT => {
                 let types = frame::split(&frames).next().and_then(|(_, body)| body.get(2..)).unwrap_or_default();
-                statement
-                    .description
-                    .get_or_init(|| Description { signature: self.database.intern(&frames), types: types.into() });
+                statement.description.get_or_init(|| Description {
+                    signature: self.database.intern(&frames),
+                    frames: frames.as_slice().into(),
+                    types: types.into(),
+                });
             }
             other => {
                 if let Awaits::Parse(Some(statement)) = other {
@@ -237,7 +239,7 @@ impl Session {
 
     fn finish(&mut self, run: Run, now: Instant) {
         if let Some((outcome, detail, arrived)) = run.report {
-            self.record(outcome, detail, arrived, now);
+            self.record(outcome, detail, None, arrived, now);
         }
         if let Purpose::Probe(probe, row) = run.purpose {
             self.probe_answered(&probe, &row);

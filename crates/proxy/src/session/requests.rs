@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
+use pglarder_invalidate::Extended;
 use pglarder_sql::{Isolation, Kind, Reason, Refusal, Statement};
-use pglarder_store::Entry;
 use pglarder_wire::compose;
 use pglarder_wire::frame::{self, HEADER_LEN, Header};
 
 use super::capture::Capture;
-use super::lookup::{Answer, Extended, Read, Stop};
+use super::lookup::{Answer, Read, Served, Stop};
 use super::prepared::{Portal, Prepared};
 use super::queue::{Awaits, Pending, Weight};
 use super::relay::Dispatch;
@@ -29,7 +29,7 @@ const GRACE: Duration = Duration::from_millis(1);
 
 /// How a whole statement is dealt with.
 enum Course {
-    Hit(Arc<Entry>),
+    Served(Served),
     /// Transaction control that the server need not hear of, with its command tag.
     Local(&'static str),
     Upstream(Dispatch),
@@ -121,8 +121,9 @@ impl Session {
             Ok(count) => match scanner.statements().next().filter(|_| count == 1) {
                 Some(Statement { kind: Kind::Admin(statement), .. }) => return self.console_query(statement, now),
                 Some(statement) => {
-                    let read = Read { statement, dialect: self.dialect, extended: None };
-                    self.course(&read, sql.unwrap_or_default(), None, key, now)?
+                    let (sql, dialect) = (sql.unwrap_or_default(), self.dialect);
+                    let read = Read { sql, statement, dialect, extended: None, signature: 0, transient: true };
+                    self.course(&read, None, key, now)?
                 }
                 None => {
                     let reason = if count == 0 { Reason::NotSelect } else { Reason::MultipleStatements };
@@ -132,7 +133,7 @@ impl Session {
         };
         match course {
             Course::Upstream(dispatch) => return self.send_query(frame, dispatch, now),
-            Course::Hit(entry) => self.answers().push_entry(entry),
+            Course::Served(served) => write_result(self.answers(), served),
             Course::Local(tag) => compose::command_complete(&mut self.answers().tail, tag),
         }
         self.finish_local_query();
@@ -160,18 +161,24 @@ impl Session {
         let plain = statement.kind == Kind::Select || (parse.types.is_empty() && bind.parameters().next().is_none());
         let transient = unit.closes || (unit.synced && !self.tracker.in_transaction());
         let extended = Extended {
-            bind,
             types: description.map_or(parse.types, |description| &description.types),
-            signature: description.map_or(0, |description| description.signature),
+            description: description.map_or(&[][..], |description| &description.frames),
+            arguments: bind.arguments,
             describes: unit.describes,
             limit: unit.limit,
+        };
+        let read = Read {
+            sql: parse.sql,
+            statement: statement.statement(),
+            dialect: statement.dialect,
+            extended: Some(extended),
+            signature: description.map_or(0, |description| description.signature),
             transient,
         };
-        let read = Read { statement: statement.statement(), dialect: statement.dialect, extended: Some(extended) };
         let unfit = (!usable || !plain).then(|| step::reason(read.statement));
-        let reply = match self.course(&read, parse.sql, unfit, &mut scratch.key, now)? {
+        let reply = match self.course(&read, unfit, &mut scratch.key, now)? {
             Course::Upstream(dispatch) => return self.send_unit(unit, &statement, dispatch, now).map(|()| true),
-            Course::Hit(entry) => Ok(entry),
+            Course::Served(served) => Ok(served),
             Course::Local(tag) => Err(tag),
         };
 
@@ -194,7 +201,6 @@ impl Session {
     fn course(
         &mut self,
         read: &Read<'_>,
-        sql: &[u8],
         unfit: Option<Reason>,
         key: &mut Vec<u8>,
         now: Instant,
@@ -205,10 +211,10 @@ impl Session {
                 return Err(Wait::Relay);
             }
             (Kind::Select, None) => match self.look_up(read, key, now) {
-                Ok(Answer::Hit(entry)) => {
+                Ok(Answer::Here(outcome, served, age)) => {
                     let arrived = self.conclude(now);
-                    self.record(Outcome::Hit, String::new(), arrived, Instant::now());
-                    return Ok(Course::Hit(entry));
+                    self.record(outcome, String::new(), Some(age), arrived, Instant::now());
+                    return Ok(Course::Served(served));
                 }
                 Ok(Answer::Fetch(template, capture)) => {
                     let checked = matches!(capture.as_deref(), Some(Capture::Check { .. }));
@@ -223,9 +229,9 @@ impl Session {
                 Err(Stop::Bypass(refusal)) => refusal,
             },
             (kind, None) => {
-                if let Some(tag) = self.control_here(kind, sql) {
+                if let Some(tag) = self.control_here(kind, read.sql) {
                     let arrived = self.conclude(now);
-                    self.record(Outcome::Bypass(Reason::NotSelect), String::new(), arrived, now);
+                    self.record(Outcome::Bypass(Reason::NotSelect), String::new(), None, arrived, now);
                     return Ok(Course::Local(tag));
                 }
                 step::reason(read.statement).into()
@@ -308,13 +314,13 @@ impl Session {
 }
 
 /// The replies to a unit's messages: around a stored result, or around a command's tag.
-fn write_unit(out: &mut Outbox, unit: &Unit<'_>, reply: Result<Arc<Entry>, &str>) {
+fn write_unit(out: &mut Outbox, unit: &Unit<'_>, reply: Result<Served, &str>) {
     if unit.parse.is_some() {
         compose::parse_complete(&mut out.tail);
     }
     compose::bind_complete(&mut out.tail);
     match reply {
-        Ok(entry) => out.push_entry(entry),
+        Ok(served) => write_result(out, served),
         Err(tag) => {
             if unit.describes {
                 compose::no_data(&mut out.tail);
@@ -324,5 +330,12 @@ fn write_unit(out: &mut Outbox, unit: &Unit<'_>, reply: Result<Arc<Entry>, &str>
     }
     if unit.closes {
         compose::close_complete(&mut out.tail);
+    }
+}
+
+fn write_result(out: &mut Outbox, served: Served) {
+    match served {
+        Served::Stored(entry) => out.push_entry(entry),
+        Served::Made(reply) => out.push(reply),
     }
 }

@@ -40,6 +40,7 @@ pub(super) struct Tracker {
     /// The last that we saw. It is the current one if `valid`, within its epoch.
     context: Option<Arc<Context>>,
     valid: bool,
+    set_since_probe: bool,
     login: Option<Arc<Context>>,
     drift: Drift,
     /// Statements that ran before their analysis had finished.
@@ -67,6 +68,7 @@ impl Tracker {
         Self {
             context: None,
             valid: false,
+            set_since_probe: false,
             login: None,
             drift: Drift::None,
             doubts: Vec::new(),
@@ -84,7 +86,7 @@ impl Tracker {
 
     /// The search path, or the best guess at it.
     pub(super) fn path(&self) -> &SearchPath {
-        self.context.as_ref().map_or(&USUAL_PATH, |context| &context.path)
+        self.context.as_ref().map_or(&USUAL_PATH, |context| &context.actor.path)
     }
 
     /// The context, if it is certainly the current one.
@@ -101,6 +103,11 @@ impl Tracker {
         let listed = |name: &str| known.iter().any(|temporary| temporary == name);
         (unresolved && self.drift == Drift::Anything)
             || (!known.is_empty() && pglarder_sql::names(template.text()).any(listed))
+    }
+
+    /// False only if `pglarder.max_age` was off when we last asked, and no SET or RESET has run since.
+    pub(super) fn may_accept_age(&self) -> bool {
+        self.set_since_probe || self.context.as_ref().is_none_or(|context| context.max_age.is_some())
     }
 
     /// The status that the client should be told.
@@ -186,6 +193,7 @@ impl Tracker {
                     self.standing = Standing::Unknown;
                 }
                 let undone = *kind == Kind::ResetAll && self.drift <= Drift::Settings && self.doubts.is_empty();
+                self.set_since_probe = true;
                 self.reset = undone.then_some(self.drift);
                 self.disturb(Drift::Settings);
             }
@@ -263,7 +271,7 @@ impl Tracker {
 
     /// Takes a probe's answer. Says whether the settings that statements are parsed under have changed.
     pub(super) fn learn(&mut self, probe: &Probe, findings: Findings) -> bool {
-        self.wanted.statements = false;
+        (self.wanted.statements, self.set_since_probe) = (false, false);
         self.wanted.temporary = findings.has_temporary;
         self.valid = probe.temporary || !findings.has_temporary;
         self.doubts.clear();

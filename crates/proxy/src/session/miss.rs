@@ -1,0 +1,113 @@
+//! What happens to a read for which the store has no result.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use pglarder_invalidate::{Custom, Query, Template};
+use pglarder_sql::{Arguments, Reason};
+use pglarder_store::{Fill, Group, Origin};
+
+use super::capture::Capture;
+use super::context::Context;
+use super::lookup::{Answer, Read, Served, Stop};
+use super::{Finished, Session, Wait};
+use crate::Outcome;
+
+/// A read that may use the cache, with all that has been found out about it.
+pub(super) struct Admitted<'a> {
+    pub(super) read: &'a Read<'a>,
+    pub(super) template: &'a Arc<Template>,
+    pub(super) group: &'a Arc<Group>,
+    pub(super) context: &'a Context,
+    pub(super) custom: &'a [Custom],
+    pub(super) key: &'a [u8],
+}
+
+impl Admitted<'_> {
+    pub(super) fn query(&self) -> Arc<Query> {
+        Arc::new(Query {
+            actor: Arc::clone(&self.context.actor),
+            custom: self.custom.to_vec(),
+            sql: self.read.sql.to_vec(),
+            dialect: self.read.dialect,
+            template: Arc::clone(self.template.text()),
+            literals: self.read.statement.literals.to_vec(),
+            extended: self.read.extended.as_ref().map(pglarder_invalidate::Extended::to_vecs),
+        })
+    }
+}
+
+impl Session {
+    /// `fresh` says whether anything but the server may answer now.
+    pub(super) fn miss(
+        &mut self,
+        admitted: &Admitted<'_>,
+        fresh: Result<(), Stop>,
+        now: Instant,
+    ) -> Result<Answer, Stop> {
+        let Admitted { read, template, group, context, key, .. } = *admitted;
+        let parameters = read.parameters();
+        let arguments = Arguments::new(read.statement.literals, &parameters, read.dialect);
+        let plan = group.tags().plan();
+        let on_clock = plan.on_clock || arguments.mentions_clock(&plan.text_slots);
+        if on_clock && context.max_age.is_none() {
+            return Err(Reason::Clock.into());
+        }
+
+        let asked = self.attempt.as_ref().is_some_and(|attempt| attempt.asked_source);
+        let usable = !asked && !on_clock && read.takes_any_reply() && self.can_answer() && !self.proxy.is_shadow();
+        let mut source =
+            self.proxy.source.get().filter(|source| usable && source.may_answer(&self.database, template)).cloned();
+        match fresh {
+            Err(wait @ Stop::Wait(_)) if source.is_some() => return Err(wait),
+            Err(_) => source = None,
+            Ok(()) => {}
+        }
+
+        // Registered before the query is sent, so a cycle that runs meanwhile can cancel it.
+        let origin = Origin { asked: now, on_clock };
+        let Some(fill) = self.proxy.cache.store().begin_fill_from(group, key, group.tags().values(&arguments), origin)
+        else {
+            return Ok(Answer::Fetch(Arc::clone(template), None));
+        };
+        if let Some(reply) = source.and_then(|source| source.answer(&self.database, template, admitted.query())) {
+            self.attempt(now).asked_source = true;
+            return Err(Stop::Wait(Wait::Job(Box::pin(fill_from(reply, fill, now)))));
+        }
+        let refreshable =
+            self.proxy.refresher.get().is_some_and(|refresher| refresher.min_cost().is_some()) && !plan.user_code;
+        let query = refreshable.then(|| admitted.query());
+        Ok(Answer::Fetch(Arc::clone(template), Some(Box::new(Capture::Fill { fill, sent: now, query }))))
+    }
+
+    /// Tells the refresher that a costly result is wanted. It may have one whose age the session accepts.
+    pub(super) fn outdated(&self, admitted: &Admitted<'_>) -> Option<Answer> {
+        let refresher = self.proxy.refresher.get()?;
+        let recent = self.database.freshness().is_recent(Instant::now());
+        let privileges_known = recent && self.database.freshness().has_inspected();
+        let max_age =
+            admitted.context.max_age.filter(|_| privileges_known && self.can_answer() && !self.proxy.is_shadow());
+        refresher.min_cost()?;
+        let (entry, age) = refresher.missed(admitted.key, max_age.filter(|_| admitted.read.takes_any_reply()))?;
+        Some(Answer::Here(Outcome::Hit, Served::Stored(entry), age))
+    }
+
+    /// The answer that a source has brought meanwhile, if any.
+    pub(super) fn sourced(&mut self) -> Option<Answer> {
+        match self.attempt.as_mut()?.finished.take_if(|finished| matches!(finished, Finished::Reply(_)))? {
+            Finished::Reply(reply) if self.can_answer() => {
+                Some(Answer::Here(Outcome::Local, Served::Made(reply), Duration::ZERO))
+            }
+            _ => None,
+        }
+    }
+}
+
+async fn fill_from(reply: crate::Reply, fill: Fill, asked: Instant) -> Finished {
+    let Some(reply) = reply.await else { return Finished::Waiting };
+    if let Some(fill) = fill.append(&reply) {
+        fill.finish(asked.elapsed());
+    }
+    Finished::Reply(Bytes::from(reply))
+}
