@@ -57,6 +57,7 @@ pub enum Admin {
     ShowStatus,
     ShowTemplates,
     ShowTables,
+    ShowPaths,
     /// `FLUSH CACHE [FOR TABLE [schema.]name]`.
     Flush(Option<TableName>),
 }

@@ -4,6 +4,7 @@ mod access;
 mod explain;
 mod flush;
 mod last;
+mod paths;
 mod status;
 mod tables;
 mod templates;
@@ -67,6 +68,10 @@ impl Console {
                 self.authorize(request, "SHOW CACHE TEMPLATES").await?;
                 Ok(templates::run(&request.database))
             }
+            Admin::ShowPaths => {
+                self.authorize(request, "SHOW CACHE PATHS").await?;
+                Ok(paths::run())
+            }
             Admin::ShowTables => {
                 tables::run(&self.authorize(request, "SHOW CACHE TABLES").await?, &request.database).await
             }
@@ -85,6 +90,7 @@ impl pglarder_proxy::Console for Console {
             Admin::ShowStatus => status::COLUMNS,
             Admin::ShowTemplates => templates::COLUMNS,
             Admin::ShowTables => tables::COLUMNS,
+            Admin::ShowPaths => paths::COLUMNS,
             Admin::Flush(_) => flush::COLUMNS,
         }
     }

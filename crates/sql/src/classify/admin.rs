@@ -18,7 +18,8 @@ pub(super) fn show(mut cursor: Cursor<'_>) -> Result<Admin, String> {
         (Some(Token::Word("status")), None) => Ok(Admin::ShowStatus),
         (Some(Token::Word("templates")), None) => Ok(Admin::ShowTemplates),
         (Some(Token::Word("tables")), None) => Ok(Admin::ShowTables),
-        _ => Err("SHOW CACHE takes one word: LAST, STATUS, TEMPLATES or TABLES".into()),
+        (Some(Token::Word("paths")), None) => Ok(Admin::ShowPaths),
+        _ => Err("SHOW CACHE takes one word: LAST, STATUS, TEMPLATES, TABLES or PATHS".into()),
     }
 }
 

@@ -152,6 +152,7 @@ fn admin() {
     check("SHOW CACHE STATUS;", &admin(Admin::ShowStatus));
     check("show cache templates", &admin(Admin::ShowTemplates));
     check("show cache tables", &admin(Admin::ShowTables));
+    check("show cache paths", &admin(Admin::ShowPaths));
     check("flush cache", &admin(Admin::Flush(None)));
     check("flush cache for table T", &admin(flush(None)));
     check("flush cache for table \"S\".t", &admin(flush(Some("S"))));
