@@ -85,6 +85,7 @@ fn vet(plan: Plan, options: &Options) -> Result<Plan, Refusal> {
         for source in &table_use.sources {
             match source.storage {
                 _ if !barred.allows_table(source) => return refuse(Reason::Excluded, source),
+                _ if options.validity_of(source, &table_use.table).is_some() => {}
                 Storage::Keyless => return refuse(Reason::NoIdentity, source),
                 Storage::Unstreamed => return refuse(Reason::NotStreamed, source),
                 Storage::Keyed | Storage::Full | Storage::Materialized | Storage::Partitioned => {}

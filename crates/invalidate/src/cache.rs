@@ -89,7 +89,9 @@ impl Cache {
         self.shared.store.set_limits(options.limits);
         let new = Arc::new(options);
         let old = std::mem::replace(&mut *self.shared.options.write(), Arc::clone(&new));
-        if (&old.databases, &old.roles, &old.tables) != (&new.databases, &new.roles, &new.tables) {
+        if (&old.databases, &old.roles, &old.tables, &old.validity)
+            != (&new.databases, &new.roles, &new.tables, &new.validity)
+        {
             for database in self.databases() {
                 database.reset(Cause::Flush);
             }

@@ -1,6 +1,6 @@
 //! Which tables the stream can be trusted with, and the work of adding more.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,7 +13,8 @@ use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
 use crate::database::{PATIENCE, State};
-use crate::{Database, Status, Unready};
+use crate::validity::{Periodic, Reliance};
+use crate::{Database, Options, Status, Unready};
 
 const MAX_TABLES: usize = 100_000;
 const RETRY_BUSY: Duration = Duration::from_millis(200);
@@ -38,6 +39,9 @@ enum Standing {
 pub(crate) struct Coverage {
     tables: HashMap<u32, Standing>,
     queue: Vec<Arc<Table>>,
+    pub(crate) periodic: HashMap<u32, Arc<Periodic>>,
+    /// Each of `periodic` at most once.
+    pub(crate) checks: VecDeque<Arc<Periodic>>,
 }
 
 /// The publication's rows that this stream has been trusted with, by table. They outlast DDL, so that a table which
@@ -52,20 +56,37 @@ impl Members {
 }
 
 impl State {
-    /// Whether the stream covers the plan's tables, and whether this call asked for anything new.
-    pub(crate) fn cover(&mut self, plan: &Plan) -> (Result<(), Unready>, bool) {
+    /// Whether the plan's tables are all watched, with those that are so by validity periods; and whether this call
+    /// asked for anything new.
+    pub(crate) fn cover(&mut self, plan: &Plan, options: &Options) -> (Result<Vec<Reliance>, Unready>, bool) {
         let now = Instant::now();
-        if !matches!(self.status, Status::Streaming { .. }) {
-            let asked = self.stream_wanted.is_none();
-            let until = Some(*self.stream_wanted.get_or_insert(now) + PATIENCE);
-            return (Err(Unready { refusal: Refusal::new(Reason::NoStream, "it is starting"), until }), asked);
+        let no_stream = match &self.status {
+            Status::Streaming { .. } => None,
+            Status::Watching(why) => Some(why),
+            _ => {
+                let asked = self.stream_wanted.is_none();
+                let until = Some(*self.stream_wanted.get_or_insert(now) + PATIENCE);
+                return (Err(Unready { refusal: Refusal::new(Reason::NoStream, "it is starting"), until }), asked);
+            }
+        };
+        let coverage = &mut self.coverage;
+        let (mut covered, mut reliances, queued) = (Ok(()), Vec::new(), coverage.queue.len() + coverage.checks.len());
+        for (table_use, table) in plan.uses.iter().flat_map(|one| one.sources.iter().map(move |source| (one, source))) {
+            let standing = match (table.storage, no_stream, options.validity_of(table, &table_use.table)) {
+                (Storage::Materialized | Storage::Partitioned, ..) => Ok(()),
+                (Storage::Keyed | Storage::Full, None, _) => coverage.demand(table, now),
+                (.., Some(rule)) if coverage.periodic.len() < MAX_TABLES => {
+                    let periodic = coverage.periodic.entry(table.oid).or_insert_with(|| Periodic::new(table, rule));
+                    reliances.push((Arc::clone(periodic), periodic.period(&table_use.columns)));
+                    // Later checks compare with this one, so it has to come before the first fill.
+                    periodic.require(None, PATIENCE, |periodic| coverage.checks.push_back(periodic))
+                }
+                (_, Some(why), _) => Err(Refusal::new(Reason::NoStream, why).into()),
+                (_, None, _) => Err(Refusal::from(Reason::NotStreamed).into()),
+            };
+            covered = covered.and(standing);
         }
-        let (mut covered, queued) = (Ok(()), self.coverage.queue.len());
-        let streamed = |table: &&Arc<Table>| matches!(table.storage, Storage::Keyed | Storage::Full);
-        for table in plan.uses.iter().flat_map(|one| &one.sources).filter(streamed) {
-            covered = covered.and(self.coverage.demand(table, now));
-        }
-        (covered, self.coverage.queue.len() > queued)
+        (covered.map(|()| reliances), coverage.queue.len() + coverage.checks.len() > queued)
     }
 }
 

@@ -36,6 +36,7 @@ pub(crate) struct Cycle {
     watch: Watch,
     poller: Poller,
     guarded: bool,
+    streaming: bool,
     utf8: bool,
     /// The epoch that the poller's statements were vetted in.
     epoch: u64,
@@ -73,6 +74,7 @@ impl Cycle {
             watch,
             poller: Poller::default(),
             guarded,
+            streaming: false,
             utf8: server.encoding == "UTF8",
             epoch: 0,
             applied: None,
@@ -81,7 +83,8 @@ impl Cycle {
     }
 
     /// One address can lead to two servers during a failover; snapshots and the stream have to come from one.
-    pub(crate) async fn expect_slot(&self, slot: &str) -> Result<(), Error> {
+    pub(crate) async fn expect_slot(&mut self, slot: &str) -> Result<(), Error> {
+        self.streaming = true;
         let found =
             self.client.query_opt("SELECT FROM pg_replication_slots WHERE slot_name::text = $1", &[&slot]).await?;
         found.map(drop).ok_or_else(|| Error::Stream("it comes from another server than the service connection".into()))
@@ -125,7 +128,7 @@ impl Cycle {
     async fn turn(&mut self, feed: &Feed, members: &Members) -> Result<bool, Error> {
         let database = Arc::clone(&self.database);
         let options = database.shared.options();
-        let may_poll = options.precision == Precision::Poll && database.state().registry.has_joins();
+        let may_poll = self.streaming && options.precision == Precision::Poll && database.state().registry.has_joins();
         let (ticket, asked_to_inspect) = database.freshness().begin();
         let began = Instant::now();
         let moment = if may_poll {
@@ -136,11 +139,14 @@ impl Cycle {
         } else {
             self.clock.read(&self.client).await?
         };
+        if let Some(obstacle) = moment.obstacle.clone().filter(|_| self.streaming) {
+            return Err(obstacle.into());
+        }
         self.catch_up(feed, &moment).await?;
 
         let deciding = Instant::now();
         let transactions = feed.take(&moment);
-        if let Some(follower) = database.shared.follower.get() {
+        if let Some(follower) = database.shared.follower.get().filter(|_| self.streaming) {
             follower.batch(&database, &moment.snapshot, &transactions);
         }
         let mut batch = Batch::new(transactions);

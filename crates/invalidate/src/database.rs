@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -30,6 +30,8 @@ pub enum Status {
     Starting,
     /// `guarded` says that event triggers report DDL.
     Streaming { guarded: bool },
+    /// There is no stream, for this reason. Tables with validity periods are cached all the same.
+    Watching(String),
     /// Everything is relayed, for this reason, and we keep trying.
     Down(String),
 }
@@ -73,6 +75,8 @@ pub struct Database {
     /// Counts the times that all analyses were thrown away. Changes only under the state's lock.
     epoch: AtomicU64,
     state: Mutex<State>,
+    /// False only if no table is under validity periods.
+    has_periodic: AtomicBool,
     /// Rises with every change of the state.
     progress: Signal,
     interned: Mutex<Interned>,
@@ -92,6 +96,7 @@ impl Database {
             freshness: Freshness::new(),
             epoch: 0.into(),
             state: Mutex::default(),
+            has_periodic: false.into(),
             progress: Signal::default(),
             interned: Mutex::default(),
         }
@@ -150,14 +155,14 @@ impl Database {
             let until = template.verdict().is_none().then(|| template.since + PATIENCE);
             return Err(Unready { refusal: template.refusal().unwrap_or_else(|| Reason::Analysing.into()), until });
         };
-        if !template.covered.load(Acquire) {
+        if template.covered.get().is_none() {
             let mut state = self.state();
-            let (covered, asked) = state.cover(group.tags().plan());
+            let (covered, asked) = state.cover(group.tags().plan(), &self.shared.options());
+            self.has_periodic.store(!state.coverage.periodic.is_empty(), SeqCst);
             if asked {
                 self.progress.bump();
             }
-            covered?;
-            template.covered.store(true, Release);
+            drop(template.covered.set(covered?));
         }
         Ok(group)
     }
@@ -262,6 +267,10 @@ impl Database {
         let entries = doomed.len();
         self.shared.reclaim(cause, doomed);
         entries
+    }
+
+    pub(crate) fn has_periodic(&self) -> bool {
+        self.has_periodic.load(SeqCst)
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {

@@ -36,6 +36,11 @@ pub(crate) struct Feed {
 }
 
 impl Feed {
+    /// For a database without a stream, whose cycle only watches the catalog.
+    pub(crate) fn silent() -> Self {
+        Self { backlog: Mutex::new(Backlog { reached: Lsn(u64::MAX), ..Backlog::default() }), ..Self::default() }
+    }
+
     pub(crate) async fn pump(&self, mut stream: Stream, freshness: &Freshness) -> Result<Infallible, Error> {
         let mut reports = tokio::time::interval(REPORT_EVERY);
         reports.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);

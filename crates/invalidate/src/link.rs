@@ -12,7 +12,7 @@ use tokio_postgres::Client;
 use crate::coverage::Members;
 use crate::cycle::Cycle;
 use crate::feed::Feed;
-use crate::{Cause, Database, Status, analyst, coverage};
+use crate::{Cause, Database, Status, analyst, coverage, validity};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(2);
@@ -39,7 +39,7 @@ pub(crate) async fn supervise(database: Arc<Database>) {
             follower.lost(&database);
         }
         database.reset_with(Cause::Stream, |state| {
-            if matches!(state.status, Status::Streaming { .. }) {
+            if matches!(state.status, Status::Streaming { .. } | Status::Watching(_)) {
                 (retry, logged) = (FIRST_RETRY, None);
             }
             (state.linked, state.server) = (false, None);
@@ -85,21 +85,70 @@ async fn link(database: &Arc<Database>) -> Result<Infallible, Error> {
     let client = Mutex::new(client);
     tokio::select! {
         ended = analyst::run(database, &client) => ended,
-        ended = stream(database, &client) => ended,
+        ended = validity::run(database) => ended,
+        ended = follow(database, &client, &server) => ended,
     }
 }
 
-async fn stream(database: &Arc<Database>, work: &Mutex<Client>) -> Result<Infallible, Error> {
+/// Follows the database's changes as closely as the server allows, from when a cacheable read first needs it.
+async fn follow(database: &Arc<Database>, work: &Mutex<Client>, server: &Server) -> Result<Infallible, Error> {
     while tokio::time::timeout(UNWATCHED_VERDICTS, database.until(|state| state.stream_wanted)).await.is_err() {
         database.reset(Cause::Catalog);
     }
+    loop {
+        let prepared = prepare(database, &*work.lock().await).await;
+        match prepared {
+            Ok((server, objects)) => return stream(database, work, &server, &objects).await,
+            Err(Error::Obstacle(obstacle)) if !database.shared.options().validity.is_empty() => {
+                watch(database, work, server, &obstacle).await?;
+            }
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+/// Runs the cycle without a stream, for its watch on the catalog, until the obstacle is gone.
+async fn watch(
+    database: &Arc<Database>,
+    work: &Mutex<Client>,
+    server: &Server,
+    obstacle: &Obstacle,
+) -> Result<(), Error> {
+    let client = service::connect(&database.shared.upstream, database.name()).await?;
+    let mut cycle = Cycle::new(database, client, server, false).await?;
+    database.reset_with(Cause::Stream, |state| state.status = Status::Watching(obstacle.to_string()));
+    tracing::warn!(database = ?database.name(), "caching only the tables with validity periods: {obstacle}");
+    let cleared = async {
+        loop {
+            sleep(UNWATCHED_VERDICTS).await;
+            let prepared = prepare(database, &*work.lock().await).await;
+            if !matches!(prepared, Err(Error::Obstacle(_))) {
+                break;
+            }
+        }
+    };
+    let (feed, members) = (Feed::silent(), Members::default());
+    tokio::select! {
+        Err(error) = cycle.run(&feed, &members) => return Err(error),
+        () = cleared => {}
+    }
+    database.freshness().lapse();
+    database.reset_with(Cause::Stream, |state| state.status = Status::Starting);
+    Ok(())
+}
+
+async fn stream(
+    database: &Arc<Database>,
+    work: &Mutex<Client>,
+    server: &Server,
+    objects: &Objects,
+) -> Result<Infallible, Error> {
     let upstream = &database.shared.upstream;
-    let (server, objects) = prepare(database, &*work.lock().await).await?;
     let client = service::connect(upstream, database.name()).await?;
     // Before the slot is made, so that tampering with our objects from then on is noticed.
-    let mut cycle = Cycle::new(database, client, &server, objects.guarded).await?;
+    let mut cycle = Cycle::new(database, client, server, objects.guarded).await?;
     database.update(|state| state.status = Status::Starting);
-    let stream = Stream::start(upstream, &server).await?;
+    let stream = Stream::start(upstream, server).await?;
     cycle.expect_slot(stream.slot()).await?;
     database.reset_with(Cause::Stream, |state| state.status = Status::Streaming { guarded: objects.guarded });
     tracing::info!(database = ?database.name(), event_triggers = objects.guarded, "the change stream is running");
@@ -108,7 +157,7 @@ async fn stream(database: &Arc<Database>, work: &Mutex<Client>) -> Result<Infall
     tokio::select! {
         ended = feed.pump(stream, database.freshness()) => ended,
         ended = cycle.run(&feed, &members) => ended,
-        ended = coverage::run(database, work, &server, &members) => ended,
+        ended = coverage::run(database, work, server, &members) => ended,
     }
 }
 

@@ -9,6 +9,8 @@ pub enum Cause {
     Table,
     Row,
     Poll,
+    /// A validity check found a change.
+    Validity,
     /// DDL, or a change of roles, owners or settings.
     Catalog,
     /// The stream was lost or let go.
@@ -20,14 +22,23 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub const ALL: &[Self] =
-        &[Self::Table, Self::Row, Self::Poll, Self::Catalog, Self::Stream, Self::Flush, Self::Templates];
+    pub const ALL: &[Self] = &[
+        Self::Table,
+        Self::Row,
+        Self::Poll,
+        Self::Validity,
+        Self::Catalog,
+        Self::Stream,
+        Self::Flush,
+        Self::Templates,
+    ];
 
     pub fn label(self) -> &'static str {
         match self {
             Self::Table => "table",
             Self::Row => "row",
             Self::Poll => "poll",
+            Self::Validity => "validity",
             Self::Catalog => "catalog",
             Self::Stream => "stream",
             Self::Flush => "flush",
@@ -62,6 +73,8 @@ pub trait Observer: Send + Sync {
     /// A cycle has published. `deciding` is the part of `took` that went into its batch, polls included.
     fn cycled(&self, took: Duration, deciding: Duration);
     fn polled(&self, outcome: PollOutcome, took: Duration);
+    /// A table under validity periods has been checked.
+    fn validated(&self, _took: Duration) {}
     /// From a commit, by the server's clock, to the publishing of its invalidations, by ours.
     fn applied(&self, lag: Duration);
 }

@@ -1,5 +1,6 @@
 //! What the operator can set.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pglarder_sql::Table;
@@ -30,15 +31,31 @@ impl Rule {
 
     /// A pattern with a dot is held against `schema.name`, and one without against the name in any schema.
     pub fn allows_table(&self, table: &Table) -> bool {
-        self.allows_if(|pattern| match pattern.split_once('.') {
-            Some((schema, name)) => matches(schema, &table.schema) && matches(name, &table.name),
-            None => matches(pattern, &table.name),
-        })
+        self.allows_if(|pattern| matches_table(pattern, table))
     }
 
     fn allows_if(&self, fits: impl Fn(&str) -> bool) -> bool {
         let listed = |patterns: &[String]| patterns.iter().any(|pattern| fits(pattern));
         (self.include.is_empty() || listed(&self.include)) && !listed(&self.exclude)
+    }
+}
+
+/// How long results on a table may be served unchecked, where no stream reports its changes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Validity {
+    /// A pattern, as in a [`Rule`].
+    pub table: String,
+    /// For the table's set of rows, and for every column without a shorter one.
+    pub period: Duration,
+    pub columns: BTreeMap<String, Duration>,
+    /// A query whose result changes whenever the table does, to be run in place of the fingerprint.
+    pub probe: Option<String>,
+}
+
+fn matches_table(pattern: &str, table: &Table) -> bool {
+    match pattern.split_once('.') {
+        Some((schema, name)) => matches(schema, &table.schema) && matches(name, &table.name),
+        None => matches(pattern, &table.name),
     }
 }
 
@@ -65,6 +82,16 @@ pub struct Options {
     pub databases: Rule,
     pub roles: Rule,
     pub tables: Rule,
+    pub validity: Vec<Validity>,
+}
+
+impl Options {
+    /// The first rule for a stored table, or else for the table that it was read through.
+    pub(crate) fn validity_of(&self, source: &Table, through: &Table) -> Option<&Validity> {
+        [source, through]
+            .into_iter()
+            .find_map(|table| self.validity.iter().find(|rule| matches_table(&rule.table, table)))
+    }
 }
 
 impl Default for Options {
@@ -80,6 +107,7 @@ impl Default for Options {
             databases: Rule::default(),
             roles: Rule::default(),
             tables: Rule::default(),
+            validity: Vec::new(),
         }
     }
 }

@@ -89,9 +89,12 @@ impl Poller {
     }
 }
 
+pub(crate) async fn may_read(client: &Client, tables: &[u32]) -> Result<bool, Error> {
+    Ok(client.query_one(VETTING, &[&tables]).await?.try_get::<_, Option<bool>>(0)? == Some(true))
+}
+
 async fn prepare(client: &Client, question: &Question, settings: &str) -> Result<Option<Statement>, Error> {
-    let vetted = client.query_one(VETTING, &[&question.query.tables]).await?.try_get::<_, Option<bool>>(0)?;
-    if vetted != Some(true) {
+    if !may_read(client, &question.query.tables).await? {
         tracing::debug!(sql = ?question.query.sql, "the service role must not run a polling query");
         return Ok(None);
     }

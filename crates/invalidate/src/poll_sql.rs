@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::fmt::Write;
 
-use pglarder_sql::{Column, Comparison, Condition, Domain, Plan, Table, quote_identifier, quote_literal};
+use pglarder_sql::{Column, Comparison, Condition, Domain, Plan, Storage, Table, quote_identifier, quote_literal};
 
 /// A partner with more partitions than this is left out of the query.
 const MAX_SOURCES: usize = 32;
@@ -36,8 +36,11 @@ impl PollQuery {
     pub(crate) fn new(plan: &Plan, changed: usize, usable: impl Fn(&Column) -> bool) -> Option<Self> {
         let table_use = plan.uses.get(changed)?;
         let readable = |column: &Column| {
-            let sources = plan.uses.get(column.table_use).map_or(0, |one| one.sources.len());
-            (column.table_use == changed || (1..=MAX_SOURCES).contains(&sources)) && usable(column)
+            let sources = plan.uses.get(column.table_use).map_or(&[][..], |one| &one.sources);
+            // The batch has no old rows of a table that is not streamed, so there is no `R*` for it.
+            let streamed =
+                sources.iter().all(|source| !matches!(source.storage, Storage::Keyless | Storage::Unstreamed));
+            (column.table_use == changed || (streamed && (1..=MAX_SOURCES).contains(&sources.len()))) && usable(column)
         };
         let (mut joins, mut tested) = (Vec::new(), BTreeSet::new());
         split(&table_use.conditions, &readable, &mut joins, &mut tested);

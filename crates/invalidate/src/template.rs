@@ -10,6 +10,7 @@ use pglarder_sql::{Effect, Reason, Refusal};
 use pglarder_store::{Doomed, Group};
 
 use crate::ledger::Ledger;
+use crate::validity::Reliance;
 
 /// The schemas in which a session looks for names, in order, without its temporary one.
 pub type SearchPath = Arc<[String]>;
@@ -25,8 +26,8 @@ pub struct Template {
     pub(crate) path: Option<SearchPath>,
     pub(crate) since: Instant,
     pub(crate) verdict: OnceLock<Verdict>,
-    /// Every table of its plan is in the stream.
-    pub(crate) covered: AtomicBool,
+    /// Set once every table of its plan is in the stream, or among these.
+    pub(crate) covered: OnceLock<Vec<Reliance>>,
     pub(crate) used: AtomicBool,
     /// One for each use of the plan.
     pub(crate) ledgers: Mutex<Vec<Ledger>>,
@@ -42,7 +43,7 @@ impl Template {
             path,
             since: Instant::now(),
             verdict: OnceLock::new(),
-            covered: false.into(),
+            covered: OnceLock::new(),
             used: true.into(),
             ledgers: Mutex::default(),
             epoch,
@@ -99,6 +100,15 @@ impl Template {
             Some(_) if self.is_distrusted() => Some(Reason::Mismatch.into()),
             Some(verdict) => verdict.group.as_ref().err().cloned(),
         }
+    }
+
+    /// Whether it has been admitted, and the stream reports the changes of all its tables.
+    pub fn is_streamed(&self) -> bool {
+        self.covered.get().is_some_and(Vec::is_empty)
+    }
+
+    pub(crate) fn reliances(&self) -> &[Reliance] {
+        self.covered.get().map_or(&[], |reliances| reliances)
     }
 
     pub fn is_retired(&self) -> bool {

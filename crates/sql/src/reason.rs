@@ -46,6 +46,7 @@ reasons! {
     NotStreamed "not_streamed" "it reads an unlogged or foreign table",
     NoIdentity "no_identity" "it reads a table without a usable replica identity",
     NotPublished "not_published" "a table that it reads is not in the change stream yet",
+    Unchecked "unchecked" "the validity check of a table that it reads has not finished",
     NoStream "no_stream" "the change stream is not running",
     Analysing "analysing" "its analysis has not finished",
     Behind "behind" "the cache could not prove itself fresh in time",

@@ -34,6 +34,7 @@ pub struct Server {
     /// Tells this run of this server from every other.
     pub identity: String,
     pub superuser: bool,
+    pub standby: bool,
     pub(crate) block_size: u64,
     pub(crate) segment_size: u64,
     obstacles: Vec<Obstacle>,
@@ -69,12 +70,13 @@ impl Server {
             encoding: row.try_get("encoding")?,
             identity: row.try_get("identity")?,
             superuser: row.try_get("rolsuper")?,
+            standby: row.try_get("standby")?,
             block_size: row.try_get::<_, i64>("block_size")?.unsigned_abs(),
             segment_size: row.try_get::<_, i64>("segment_size")?.unsigned_abs(),
             obstacles: Vec::new(),
         };
         let mut found = Vec::from_iter(server.unsupported());
-        if row.try_get("standby")? {
+        if server.standby {
             found.push(Obstacle::new("the server is a standby", "point --upstream at the primary"));
         }
         let wal_level: String = row.try_get("wal_level")?;

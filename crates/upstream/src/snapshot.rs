@@ -4,7 +4,7 @@ use tokio_postgres::types::PgLsn;
 use tokio_postgres::{Client, Statement};
 
 use crate::server::synchronous_standby;
-use crate::{Error, Server};
+use crate::{Error, Obstacle, Server};
 
 /// A position in the write-ahead log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,6 +55,8 @@ pub struct Moment {
     pub position: Lsn,
     /// Changes when the server reloads its settings.
     pub configuration: std::time::SystemTime,
+    /// Set when a stream would be a synchronous standby.
+    pub obstacle: Option<Obstacle>,
 }
 
 /// The prepared query that reads a [`Moment`].
@@ -66,22 +68,20 @@ pub struct Clock {
 
 impl Clock {
     pub async fn prepare(client: &Client, server: &Server) -> Result<Self, Error> {
-        let sql = "SELECT pg_current_snapshot()::text, pg_current_wal_insert_lsn(), pg_conf_load_time(), \
+        let sql = "SELECT pg_current_snapshot()::text, \
+                   CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_insert_lsn() END, pg_conf_load_time(), \
                    current_setting('synchronous_standby_names')";
         let statement = client.prepare(sql).await?;
         Ok(Self { statement, block_size: server.block_size, segment_size: server.segment_size })
     }
 
-    /// Fails with an obstacle if the stream has become a synchronous standby.
     pub async fn read(&self, client: &Client) -> Result<Moment, Error> {
         let row = client.query_one(&self.statement, &[]).await?;
-        if let Some(obstacle) = synchronous_standby(row.try_get(3)?) {
-            return Err(obstacle.into());
-        }
         Ok(Moment {
             snapshot: Snapshot::parse(row.try_get(0)?).ok_or_else(|| Error::Stream("unreadable snapshot".into()))?,
             position: last_record_end(row.try_get::<_, PgLsn>(1)?.into(), self.block_size, self.segment_size),
             configuration: row.try_get(2)?,
+            obstacle: synchronous_standby(row.try_get(3)?),
         })
     }
 }

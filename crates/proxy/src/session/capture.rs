@@ -73,8 +73,10 @@ async fn judge(proxy: Arc<Proxy>, database: Arc<Database>, entry: Arc<Entry>, te
     let published = tokio::time::timeout(EXPLANATION_WAIT, freshness.reach(freshness.next(true))).await.is_ok();
     // A row limit cuts a result as LIMIT does.
     let cut = frame::split(entry.reply()).last().is_some_and(|(tag, _)| tag == b's');
-    let one_answer =
-        !cut && !entry.origin().on_clock && template.group().is_some_and(|group| !group.tags().plan().order_sensitive);
+    let one_answer = !cut
+        && template.is_streamed()
+        && !entry.origin().on_clock
+        && template.group().is_some_and(|group| !group.tags().plan().order_sensitive);
     if published && one_answer && entry.is_alive() {
         let query = pglarder_sql::display(template.text());
         tracing::error!(database = ?database.name(), ?query, "a cached result was wrong; its template is no longer cached");

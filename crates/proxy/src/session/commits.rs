@@ -1,14 +1,17 @@
 //! Read your writes: no acknowledgement of a commit reaches the client ahead of its invalidations.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pglarder_invalidate::Ticket;
+use pglarder_invalidate::{Template, Ticket};
 use pglarder_sql::{Effect, Kind};
 
 use super::Session;
 use super::step::{Step, Steps};
 
 const MAX_HOLD: Duration = Duration::from_millis(10);
+/// A transaction with more kinds of write counts as able to have changed anything.
+const MAX_WRITES: usize = 32;
 
 /// What a transaction may have changed.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +29,10 @@ pub(super) enum Stake {
 pub(super) struct Commits {
     /// Of the open transaction.
     stake: Stake,
+    /// The statements behind a stake of rows.
+    writes: Vec<Arc<Template>>,
+    /// The transaction is over, so `writes` goes once it has been announced.
+    over: bool,
     /// A statement that can commit has run since the last ReadyForQuery.
     ending: bool,
     /// Of what the replies just taken may acknowledge.
@@ -40,7 +47,7 @@ impl Commits {
             let stake = match step {
                 Step::Select(Some(template)) | Step::Data(Some(template)) if current => match template.effect() {
                     Effect::Reads => Stake::Nothing,
-                    Effect::Writes => Stake::Rows,
+                    Effect::Writes => self.note_write(template),
                     Effect::Anything => Stake::Catalog,
                 },
                 Step::Select(_) | Step::Data(_) | Step::Other(Kind::Opaque) => Stake::Catalog,
@@ -50,6 +57,17 @@ impl Commits {
             self.stake = self.stake.max(stake);
             self.ending |= matches!(step, Step::Other(Kind::Commit | Kind::Opaque | Kind::Utility));
         }
+    }
+
+    fn note_write(&mut self, template: &Arc<Template>) -> Stake {
+        self.over = false;
+        if !self.writes.iter().any(|known| Arc::ptr_eq(known, template)) {
+            if self.writes.len() >= MAX_WRITES {
+                return Stake::Catalog;
+            }
+            self.writes.push(Arc::clone(template));
+        }
+        Stake::Rows
     }
 
     /// A completion or a notice is being passed on. Within a transaction block, that says nothing of a commit.
@@ -63,7 +81,7 @@ impl Commits {
         self.replied(status != b'I');
         self.ending = false;
         if status == b'I' {
-            self.stake = Stake::Nothing;
+            (self.stake, self.over) = (Stake::Nothing, true);
         }
     }
 
@@ -78,6 +96,10 @@ impl Session {
         let stake = std::mem::take(&mut self.commits.exposed);
         if stake == Stake::Nothing {
             return;
+        }
+        self.database.wrote((stake == Stake::Rows).then_some(&self.commits.writes));
+        if self.commits.over {
+            self.commits.writes.clear();
         }
         if stake == Stake::Roles {
             return self.proxy.cache.bar_all();

@@ -126,6 +126,14 @@ impl Session {
         }
         self.check_servable(read, &entry, context, now)?;
         fresh?;
+        if !template.is_streamed() {
+            let (seen, arrived) = (self.database.progress(), self.attempt(now).arrived);
+            let valid = self.database.validate(template, origin.asked, context.strict.then_some(arrived), now);
+            valid.map_err(|unready| wait_or_bypass(unready, seen, now))?;
+            if !entry.is_alive() {
+                return self.miss(admitted, Err(Reason::Unchecked.into()), now);
+            }
+        }
         entry.record_hit();
         let draw = self.draw();
         Ok(if self.proxy.checks(draw) && (!origin.on_clock || self.proxy.is_shadow()) {

@@ -56,7 +56,12 @@ impl Session {
         }
 
         let asked = self.attempt.as_ref().is_some_and(|attempt| attempt.asked_source);
-        let usable = !asked && !on_clock && read.takes_any_reply() && self.can_answer() && !self.proxy.is_shadow();
+        let usable = !asked
+            && template.is_streamed()
+            && !on_clock
+            && read.takes_any_reply()
+            && self.can_answer()
+            && !self.proxy.is_shadow();
         let mut source =
             self.proxy.source.get().filter(|source| usable && source.may_answer(&self.database, template)).cloned();
         match fresh {

@@ -258,6 +258,12 @@ impl Session {
                 let read_committed =
                     isolation.map_or(context.read_committed, |level| level == Isolation::ReadCommitted);
                 let text = str::from_utf8(sql).ok().filter(|text| read_committed && text.is_ascii())?;
+                // A standby refuses READ WRITE, and nothing else about a BEGIN.
+                if text.as_bytes().windows(5).any(|word| word.eq_ignore_ascii_case(b"write"))
+                    && self.database.server()?.standby
+                {
+                    return None;
+                }
                 self.tracker.deferred = Some(text.into());
                 self.tracker.standing = Standing::Clean;
                 Some(tag)
