@@ -1,0 +1,1 @@
+//! Refresh priorities, access paths and containment, with no I/O and the time passed in.
