@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{completions, config, serve};
+use crate::commands::{completions, config, demo, doctor, serve, setup, teardown};
 use crate::error::Error;
 
 /// A caching proxy for PostgreSQL.
@@ -17,6 +17,14 @@ pub(crate) struct Cli {
 pub(crate) enum Command {
     /// Run the proxy
     Serve(serve::Flags),
+    /// Try it on a private PostgreSQL with a small shop
+    Demo(demo::Flags),
+    /// Check the server, the service role and the tables, and say how to fix what is wrong
+    Doctor(doctor::Flags),
+    /// Make the publication and the event triggers, and publish the tables, ahead of time
+    Setup(setup::Flags),
+    /// Remove the publication and the event triggers
+    Teardown(teardown::Flags),
     /// Check the configuration, and print it as `serve` would use it, without secrets
     Config(serve::Flags),
     /// Print a shell's completion script
@@ -27,6 +35,10 @@ impl Command {
     pub(crate) fn run(self) -> Result<(), Error> {
         match self {
             Self::Serve(flags) => serve::run(&flags),
+            Self::Demo(flags) => demo::run(&flags),
+            Self::Doctor(flags) => doctor::run(&flags),
+            Self::Setup(flags) => setup::run(&flags),
+            Self::Teardown(flags) => teardown::run(&flags),
             Self::Config(flags) => config::run(&flags),
             Self::Completions(flags) => completions::run(&flags),
         }

@@ -2,7 +2,13 @@
 
 pub(crate) mod completions;
 pub(crate) mod config;
+pub(crate) mod demo;
+pub(crate) mod doctor;
+mod scope;
+mod script;
 pub(crate) mod serve;
+pub(crate) mod setup;
+pub(crate) mod teardown;
 
 use std::path::PathBuf;
 
@@ -15,7 +21,7 @@ macro_rules! say {
         writeln!(std::io::stdout(), $($text)*).ok();
     }};
 }
-pub(crate) use say;
+use say;
 
 /// The flags of every command that reads the configuration.
 #[derive(clap::Args)]
@@ -32,4 +38,9 @@ impl Common {
     fn sources(&self) -> Sources {
         Sources::new(self.config.clone()).flag("upstream", self.upstream.as_slice())
     }
+}
+
+/// Names come from the database, and must not end a comment or move the cursor.
+fn one_line(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
