@@ -2,5 +2,15 @@
 
 #![cfg(test)]
 
+mod admin;
+mod cli;
+mod config;
+mod demo;
+mod doctor;
 mod drivers;
 mod harness;
+mod metrics;
+mod precision;
+mod setup;
+mod signals;
+mod verify;

@@ -7,6 +7,8 @@ mod file;
 mod input;
 mod keys;
 mod sources;
+#[cfg(test)]
+mod tests;
 pub(crate) mod units;
 
 use std::path::PathBuf;
