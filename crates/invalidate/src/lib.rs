@@ -22,6 +22,8 @@ mod poll_sql;
 mod registry;
 mod signal;
 mod template;
+#[cfg(test)]
+mod tests;
 
 pub use cache::Cache;
 pub use database::{Database, Hold, Status, Unready};
