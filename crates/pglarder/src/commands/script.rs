@@ -56,6 +56,6 @@ pub(super) fn comment(text: &str) {
 
 fn lock_timeout(text: &str) -> Result<Duration, String> {
     // To PostgreSQL, zero means no limit.
-    let range = Duration::from_millis(1)..=Duration::from_secs(3600);
+    let range = Duration::from_millis(1)..=Duration::from_hours(1);
     Some(units::parse_duration(text)?).filter(|time| range.contains(time)).ok_or_else(|| "expected 1ms to 1h".into())
 }

@@ -86,7 +86,7 @@ async fn warn_of_open_logins(upstream: Upstream, address: ListenAddress) {
         Ok(None) => {}
         Ok(Some(obstacle)) => tracing::warn!(%address, "listening beyond loopback, and {obstacle}"),
         Err(error) => {
-            tracing::warn!(%address, %error, "listening beyond loopback, and could not check for trust or peer logins")
+            tracing::warn!(%address, %error, "listening beyond loopback, and could not check for trust or peer logins");
         }
     }
 }

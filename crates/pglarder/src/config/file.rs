@@ -88,6 +88,8 @@ impl Reader<'_> {
         let value = line.split_once('=').map_or("", |(_, value)| value.trim());
         if line.contains(['“', '”', '‘', '’']) {
             "; use straight quotes, not curly ones"
+        } else if line.starts_with("```") {
+            "; remove the Markdown fence"
         } else if line.contains('\u{a0}') {
             "; the line holds a no-break space"
         } else if line.trim_end_matches('\r').contains('\r') {

@@ -72,10 +72,7 @@ async fn settle(database: &Database, text: &[u8], path: &SearchPath) -> (Option<
             Ok(template) => template,
             Err(refusal) => return (None, Some(refusal)),
         };
-        let unready = match database.admit(&template) {
-            Ok(_) => return (Some(template), None),
-            Err(unready) => unready,
-        };
+        let Err(unready) = database.admit(&template) else { return (Some(template), None) };
         if unready.until.is_none() || Instant::now() >= deadline {
             return (Some(template), Some(unready.refusal));
         }
