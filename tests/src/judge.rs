@@ -8,6 +8,7 @@ use crate::{Client, Reply, frames};
 /// It counts the statements containing "select" that finished without an error in one database, for any role but
 /// the service role. That includes other clients' statements, so keep those quiet meanwhile. In the extended
 /// protocol PostgreSQL counts a statement when its portal is dropped: inside a transaction, close the portal.
+/// The proxy's question about a session's settings is not a read; a [`crate::Relay`] counts those round trips.
 #[derive(Clone, Debug)]
 pub struct Judge {
     port: u16,
@@ -20,7 +21,8 @@ impl Judge {
         let [database, service_role] = [database, service_role].map(|name| name.replace('\'', "''"));
         let sql = format!(
             "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements JOIN pg_database d ON d.oid = dbid
-             WHERE datname = '{database}' AND pg_get_userbyid(userid) <> '{service_role}' AND query ILIKE '%select%'"
+             WHERE datname = '{database}' AND pg_get_userbyid(userid) <> '{service_role}' AND query ILIKE '%select%'
+               AND query NOT LIKE '%pg_catalog.pg_my_temp_schema()%'"
         );
         Self { port, sql, connection: Arc::default() }
     }

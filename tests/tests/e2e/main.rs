@@ -3,14 +3,19 @@
 #![cfg(test)]
 
 mod admin;
+mod applications;
 mod cli;
 mod config;
 mod demo;
+mod deploy;
+mod differential;
 mod doctor;
 mod drivers;
+mod freshness;
 mod harness;
 mod metrics;
 mod precision;
+mod protocol;
 mod setup;
 mod signals;
 mod verify;
