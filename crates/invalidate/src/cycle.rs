@@ -248,7 +248,7 @@ impl Cycle {
         let changed = before.catalog != fingerprint.catalog;
         if changed
             && !self.guarded
-            && let Err(error) = publication::withdraw(&self.client, &[]).await
+            && let Err(error) = publication::withdraw(&self.client, &[], &[]).await
         {
             tracing::warn!(database = ?self.database.name(), %error, "could not unpublish a table that lost its key");
         }

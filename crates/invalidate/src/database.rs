@@ -135,8 +135,8 @@ impl Database {
             _ if state.evictions > 0 || (path.is_none() && !state.link_wanted) => return Err(Reason::NoStream.into()),
             _ => {}
         }
-        let template = state.registry.find(text, path, self.epoch()).ok_or(Reason::Analysing)?;
-        if template.verdict().is_none() {
+        let (template, new) = state.registry.find(text, path, self.epoch()).ok_or(Reason::Analysing)?;
+        if new {
             state.link_wanted = true;
             self.freshness.touch(Instant::now(), false);
             self.progress.bump();
@@ -228,22 +228,21 @@ impl Database {
         hold
     }
 
-    /// Readies the publication for DDL that may take the key of one of these relations, where no event trigger does.
-    pub async fn unpublish(self: Arc<Self>, relations: Vec<String>) -> Option<Hold> {
-        if self.status() == (Status::Streaming { guarded: true }) {
-            return None;
-        }
+    /// Readies the publication for DDL that may take the key of one of these relations. The event triggers do that
+    /// for tables, but come too late for an index that is dropped concurrently.
+    pub async fn unpublish(self: Arc<Self>, relations: Vec<String>) -> Hold {
+        let guarded = self.status() == (Status::Streaming { guarded: true });
         self.update(|state| state.freezes += 1);
         let hold = Hold { database: Arc::clone(&self), count: |state| &mut state.freezes };
         let withdraw = async {
             let client = service::connect(&self.shared.upstream, &self.name).await?;
-            publication::withdraw(&client, &relations).await
+            publication::withdraw(&client, if guarded { &[] } else { &relations }, &relations).await
         };
         if let Err(error) = withdraw.await {
             tracing::warn!(database = ?self.name, %error, "could not take a table out of the publication ahead of its DDL");
         }
         self.reset(Cause::Catalog);
-        Some(hold)
+        hold
     }
 
     /// Begins a new epoch, with no results and no verdicts.

@@ -27,12 +27,12 @@ pub(crate) struct Registry {
 }
 
 impl Registry {
-    /// Finds the template, or queues a new one. `None` while the analysis is too far behind.
-    pub(crate) fn find(&mut self, text: &[u8], path: Option<&SearchPath>, epoch: u64) -> Option<Arc<Template>> {
+    /// Finds the template, or queues a new one and says so. `None` while the analysis is too far behind.
+    pub(crate) fn find(&mut self, text: &[u8], path: Option<&SearchPath>, epoch: u64) -> Option<(Arc<Template>, bool)> {
         let key: Key = (text.into(), path.cloned());
         if let Some(template) = self.templates.get(&key) {
             template.used.store(true, Relaxed);
-            return Some(Arc::clone(template));
+            return Some((Arc::clone(template), false));
         }
         if self.queue.len() >= MAX_QUEUE {
             return None;
@@ -40,7 +40,7 @@ impl Registry {
         let template = Arc::new(Template::new(Arc::clone(&key.0), key.1.clone(), epoch));
         self.queue.push_back(Arc::clone(&template));
         self.templates.insert(key, Arc::clone(&template));
-        Some(template)
+        Some((template, true))
     }
 
     pub(crate) fn next_to_analyse(&mut self) -> Option<Arc<Template>> {

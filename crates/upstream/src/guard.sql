@@ -5,8 +5,9 @@ DECLARE
     member regclass;
 BEGIN
     IF tg_event = 'ddl_command_start' THEN
-        -- A concurrent command commits its first step long before it ends.
-        IF tg_tag NOT IN ('ALTER TABLE', 'DROP INDEX') OR current_query() !~* 'concurrently' THEN
+        -- DETACH PARTITION CONCURRENTLY commits its first step long before it ends. No other command may get a message
+        -- here: DROP INDEX CONCURRENTLY fails in a transaction that has written.
+        IF tg_tag <> 'ALTER TABLE' OR current_query() !~* 'concurrently' THEN
             note := NULL;
         END IF;
     ELSIF tg_event = 'sql_drop' THEN

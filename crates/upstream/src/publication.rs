@@ -52,17 +52,17 @@ async fn not_owner(client: &Client, table: u32, name: &str) -> Result<Obstacle, 
     Ok(Obstacle::new(format!("the service role may not publish {name}"), fix))
 }
 
-/// Takes out the tables with these names or with indexes of these names, and those that should no longer be there.
+/// Takes out the tables with these names or whose replica identity is an index of these names, and those that should no longer be there.
 /// The event triggers do this by themselves, where they exist.
-pub async fn withdraw(client: &Client, names: &[String]) -> Result<(), Error> {
+pub async fn withdraw(client: &Client, tables: &[String], indexes: &[String]) -> Result<(), Error> {
     let sql = format!(
         "SELECT format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', c.oid::regclass)
          FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid JOIN pg_class c ON c.oid = r.prrelid
          WHERE p.pubname = 'pglarder' AND (NOT ({PUBLISHABLE}) OR c.relname = ANY ($1) OR EXISTS (
              SELECT FROM pg_index x JOIN pg_class n ON n.oid = x.indexrelid
-             WHERE x.indrelid = c.oid AND x.indisreplident AND n.relname = ANY ($1)))"
+             WHERE x.indrelid = c.oid AND x.indisreplident AND n.relname = ANY ($2)))"
     );
-    for row in client.query_typed(&sql, &[(&names, Type::TEXT_ARRAY)]).await? {
+    for row in client.query_typed(&sql, &[(&tables, Type::TEXT_ARRAY), (&indexes, Type::TEXT_ARRAY)]).await? {
         client.batch_execute(row.try_get(0)?).await?;
     }
     Ok(())
