@@ -1,5 +1,6 @@
 //! The messages that we send on a client's connection for our own sake.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::BytesMut;
@@ -8,7 +9,7 @@ use pglarder_wire::{compose, frame};
 
 use super::context::Probe;
 use super::lookup::Stop;
-use super::prepared::Unnamed;
+use super::prepared::{Prepared, Unnamed};
 use super::queue::{Audience, Awaits, Pending, Purpose, Run, Weight};
 use super::{Session, Wait};
 use crate::Failure;
@@ -103,11 +104,19 @@ impl Session {
         }
     }
 
+    /// The next message makes the server's unnamed statement the client's. Gives the one that only we had.
+    pub(super) fn settle_unnamed(&mut self) -> Option<Arc<Prepared>> {
+        let differs = std::mem::take(&mut self.statements.statement_upstream) != Unnamed::Same;
+        let owed = self.statements.get(b"", self.batch.number).filter(|_| differs).cloned()?;
+        if !self.queue.is_empty() {
+            self.push_own(Awaits::Owed(Arc::clone(&owed)), Audience::Replay);
+        }
+        Some(owed)
+    }
+
     /// The client refers to an unnamed statement that we answered for, so now the server needs it.
     pub(super) fn replay_statement(&mut self) {
-        if std::mem::take(&mut self.statements.statement_upstream) != Unnamed::Same
-            && let Some(statement) = self.statements.get(b"", self.batch.number)
-        {
+        if let Some(statement) = self.settle_unnamed() {
             self.to_server.extend_from_slice(statement.frame());
             self.push_own(Awaits::Parse(None), Audience::Replay);
         }
@@ -119,13 +128,9 @@ impl Session {
             return;
         }
         let Some(portal) = self.statements.portal(b"") else { return };
-        let (Some(bind), statement) = (portal.bind.take(), std::sync::Arc::clone(&portal.statement)) else { return };
+        let (Some(bind), statement) = (portal.bind.take(), Arc::clone(&portal.statement)) else { return };
         let name = statement.parse().map_or(&[][..], |parse| parse.name);
-        if self
-            .statements
-            .get(name, self.batch.number)
-            .is_some_and(|current| std::sync::Arc::ptr_eq(current, &statement))
-        {
+        if self.statements.get(name, self.batch.number).is_some_and(|current| Arc::ptr_eq(current, &statement)) {
             if name.is_empty() {
                 self.replay_statement();
             }

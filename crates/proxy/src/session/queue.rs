@@ -29,6 +29,9 @@ pub(super) enum Awaits {
     Sync,
     /// Marks where the client ended a COPY. It has no reply.
     CopyEnd,
+    /// Goes before a message that settles an unnamed statement which only we have, and has no reply. If the server
+    /// skips that message, the statement is ours to replay still.
+    Owed(Arc<Prepared>),
     /// Our own answer, which must not overtake the replies before it.
     Local(Box<Outbox>),
 }
@@ -111,6 +114,10 @@ impl Queue {
 
     pub(super) fn is_empty(&self) -> bool {
         self.items.is_empty()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.items.len()
     }
 
     pub(super) fn is_full(&self) -> bool {

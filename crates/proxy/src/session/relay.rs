@@ -67,8 +67,8 @@ impl Session {
         let run = self.start(dispatch, now)?;
         self.catch_up_upstream(unit.parse.as_ref().map(|_| b'P'));
         if unit.parse.is_some() {
+            self.settle_unnamed();
             self.statements.set(b"", Some(Arc::clone(statement)));
-            self.statements.statement_upstream = Unnamed::Same;
         } else if unit.bind.1.statement.is_empty() {
             self.replay_statement();
         }
@@ -153,7 +153,7 @@ impl Session {
         }
         self.catch_up_upstream(name.is_empty().then_some(b'P'));
         if name.is_empty() {
-            self.statements.statement_upstream = Unnamed::Same;
+            self.settle_unnamed();
         }
         self.statements.set(name, statement.clone());
         let pending = Pending::new(Awaits::Parse(statement.clone()), Weight::Brief);
@@ -208,7 +208,12 @@ impl Session {
             (_, target) => {
                 match target {
                     Some(Target { is_portal: true, name }) => self.statements.set_portal(name, None),
-                    Some(Target { is_portal: false, name }) => self.statements.set(name, None),
+                    Some(Target { is_portal: false, name }) => {
+                        if name.is_empty() {
+                            self.settle_unnamed();
+                        }
+                        self.statements.set(name, None);
+                    }
                     None => {}
                 }
                 Awaits::Close
@@ -317,7 +322,7 @@ impl Session {
                 }
             }
             if !unkeyed.is_empty() {
-                holds.extend(here.unpublish(unkeyed).await);
+                holds.push(here.unpublish(unkeyed).await);
             }
             Finished::Holds(holds)
         }))

@@ -7,7 +7,7 @@ use pglarder_sql::Encoding;
 use pglarder_wire::frame::{self, HEADER_LEN, Header};
 
 use super::commits::Stake;
-use super::prepared::Description;
+use super::prepared::{Description, Unnamed};
 use super::queue::{Audience, Awaits, Pending, Purpose, Queue, Run};
 use super::{Mode, Session};
 
@@ -228,7 +228,10 @@ impl Session {
                 }
             }
         }
-        while matches!(self.queue.front(), Some(Pending { awaits: Awaits::Local(_) | Awaits::CopyEnd, .. })) {
+        while matches!(
+            self.queue.front(),
+            Some(Pending { awaits: Awaits::Local(_) | Awaits::Owed(_) | Awaits::CopyEnd, .. })
+        ) {
             if let Some(Pending { awaits: Awaits::Local(answers), .. }) = self.queue.pop() {
                 self.to_client.append(*answers);
             }
@@ -259,15 +262,18 @@ impl Session {
             _ => {}
         }
         // The server skips everything up to the next Sync.
+        let mut owed = None;
         while self.queue.front().is_some_and(|pending| !matches!(pending.awaits, Awaits::Sync)) {
             match self.queue.pop().map(|pending| pending.awaits) {
                 Some(Awaits::Parse(Some(statement))) => self.statements.withdraw(&statement),
                 Some(Awaits::Bind(Some(portal))) => self.statements.set_portal(&portal, None),
                 Some(Awaits::Execute(run) | Awaits::Query(run)) => self.finish(*run, now),
-                // Answered on the strength of a batch's end that the server skipped.
-                Some(Awaits::Local(_)) => return self.close("08P01", "a simple query was sent into a failed batch"),
+                Some(Awaits::Owed(statement)) => owed = Some(statement),
                 _ => {}
             }
+        }
+        if owed.is_some() && self.queue.len() <= 1 && self.statements.statement_upstream == Unnamed::Same {
+            self.statements.replace_unnamed_here(owed);
         }
         if self.queue.is_empty() {
             (self.batch.skipping, self.batch.upstream) = (true, true);

@@ -99,6 +99,10 @@ impl Session {
                 return Ok(len);
             }
         }
+        // Within a batch the server skips a simple query if anything before it has failed, so that has to be known.
+        if matches!(tag, b'Q' | b'F') && self.batch.upstream && !self.queue.is_empty() && !self.replies.is_copying() {
+            return Err(self.await_replies());
+        }
         match (tag, self.batch.skipping) {
             (b'Q', false) => self.query(frame, scratch, now)?,
             (b'P' | b'B', false) => match unit::find(input) {

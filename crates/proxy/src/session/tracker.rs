@@ -15,13 +15,20 @@ const MAX_CUSTOM_SETTINGS: usize = 64;
 
 static USUAL_PATH: LazyLock<SearchPath> = LazyLock::new(|| ["pg_catalog".to_owned(), "public".to_owned()].into());
 
-/// How far the session may have moved from its state at login.
+/// How far the session may have moved since its login or its last reset.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Drift {
     None,
     /// Only in ways that RESET ALL undoes.
     Settings,
     Anything,
+}
+
+#[derive(Clone, Copy)]
+struct Reset {
+    /// DISCARD ALL, which also resets the role and drops temporary objects.
+    thorough: bool,
+    undoes: Drift,
 }
 
 /// Whether the current transaction, or the next one, sees what everybody else sees.
@@ -40,14 +47,17 @@ pub(super) struct Tracker {
     /// The last that we saw. It is the current one if `valid`, within its epoch.
     context: Option<Arc<Context>>,
     valid: bool,
-    login: Option<Arc<Context>>,
+    /// The context with no drift, which a reset returns to.
+    base: Option<Arc<Context>>,
+    /// The base may hold a role or temporary objects that the login did not.
+    rebased: bool,
     drift: Drift,
     /// Statements that ran before their analysis had finished.
     doubts: Vec<Arc<Template>>,
     /// The context may have changed within this transaction, so its end may change it again.
     unsettled: bool,
     /// A reset has run, and takes effect if its transaction commits without more ado.
-    reset: Option<Drift>,
+    reset: Option<Reset>,
     pub(super) standing: Standing,
     /// From the server's last ReadyForQuery.
     status: u8,
@@ -67,7 +77,8 @@ impl Tracker {
         Self {
             context: None,
             valid: false,
-            login: None,
+            base: None,
+            rebased: false,
             drift: Drift::None,
             doubts: Vec::new(),
             unsettled: false,
@@ -99,7 +110,7 @@ impl Tracker {
         let unresolved =
             refusal.is_some_and(|refusal| matches!(refusal.reason, Reason::UnknownName | Reason::Temporary));
         let listed = |name: &str| known.iter().any(|temporary| temporary == name);
-        (unresolved && self.drift == Drift::Anything)
+        (unresolved && (self.drift == Drift::Anything || self.rebased))
             || (!known.is_empty() && pglarder_sql::names(template.text()).any(listed))
     }
 
@@ -160,7 +171,7 @@ impl Tracker {
         }
     }
 
-    fn ran_other(&mut self, kind: &Kind, reset: Option<Drift>) {
+    fn ran_other(&mut self, kind: &Kind, reset: Option<Reset>) {
         match kind {
             Kind::Begin { isolation, .. } => {
                 match isolation {
@@ -185,12 +196,12 @@ impl Tracker {
                 if self.standing == Standing::Default {
                     self.standing = Standing::Unknown;
                 }
-                let undone = *kind == Kind::ResetAll && self.drift <= Drift::Settings && self.doubts.is_empty();
-                self.reset = undone.then_some(self.drift);
+                self.reset = (*kind == Kind::ResetAll).then_some(Reset { thorough: false, undoes: self.drift });
                 self.disturb(Drift::Settings);
             }
             Kind::DiscardAll => {
-                self.reset = Some(if self.doubts.is_empty() { self.drift } else { Drift::Anything });
+                let undoes = if self.doubts.is_empty() { self.drift } else { Drift::Anything };
+                self.reset = Some(Reset { thorough: true, undoes });
                 self.disturb(Drift::Anything);
             }
             Kind::Harmless | Kind::Deallocate(_) | Kind::Admin(_) => self.reset = reset,
@@ -228,8 +239,8 @@ impl Tracker {
                 if self.deferred.is_none() {
                     self.standing = Standing::Default;
                 }
-                if let Some(before) = reset {
-                    self.back_to_login(before);
+                if let Some(reset) = reset {
+                    self.back_to_base(reset);
                 }
             }
             b'T' if recovered => self.standing = Standing::Unknown,
@@ -241,7 +252,7 @@ impl Tracker {
     /// The server has reported a change that we did not see coming, such as a reload of its settings.
     pub(super) fn surprise(&mut self) {
         if self.valid {
-            self.login = None;
+            self.base = None;
             self.valid = false;
         }
     }
@@ -276,7 +287,7 @@ impl Tracker {
         }
         let context = Arc::new(findings.context);
         if self.drift == Drift::None && self.valid {
-            self.login = Some(Arc::clone(&context));
+            self.base = Some(Arc::clone(&context));
         }
         match self.context.replace(Arc::clone(&context)) {
             Some(before) => before.parse_settings != context.parse_settings,
@@ -284,14 +295,18 @@ impl Tracker {
         }
     }
 
-    fn back_to_login(&mut self, before: Drift) {
+    fn back_to_base(&mut self, Reset { thorough, undoes }: Reset) {
+        let elsewhere = if thorough { self.rebased } else { undoes == Drift::Anything };
+        if elsewhere {
+            (self.base, self.rebased) = (None, !thorough);
+        }
         // A custom setting that was ever set is empty after a reset, not absent as it was at login.
-        if let Some(login) = self.login.as_mut().filter(|login| before != Drift::None && !login.custom.is_empty()) {
-            Arc::make_mut(login).custom.retain(|(_, value)| value.is_some());
+        if let Some(base) = self.base.as_mut().filter(|base| undoes != Drift::None && !base.custom.is_empty()) {
+            Arc::make_mut(base).custom.retain(|(_, value)| value.is_some());
         }
         self.drift = Drift::None;
-        if let Some(login) = &self.login {
-            (self.context, self.valid) = (Some(Arc::clone(login)), true);
+        if let Some(base) = &self.base {
+            (self.context, self.valid) = (Some(Arc::clone(base)), true);
         }
     }
 
@@ -313,8 +328,10 @@ impl Tracker {
     }
 
     fn disturb(&mut self, drift: Drift) {
-        self.drift = self.drift.max(if self.doubts.is_empty() { drift } else { Drift::Anything });
-        self.doubts.clear();
+        self.drift = self.drift.max(drift);
+        if drift == Drift::Anything {
+            self.doubts.clear();
+        }
         (self.valid, self.unsettled) = (false, true);
     }
 }
