@@ -26,6 +26,8 @@ mod registry;
 mod signal;
 mod template;
 mod validity;
+#[cfg(test)]
+mod tests;
 
 pub use cache::Cache;
 pub use database::{Database, Hold, Status, Unready};
