@@ -1,27 +1,29 @@
 //! How the changes of each of a template's tables are decided, in words.
 
 use pglarder_sql::{Column, Storage};
-use pglarder_store::Tags;
 
-use crate::Precision;
 use crate::poll_sql::PollQuery;
+use crate::{Precision, Template};
 
 pub struct Explanation {
     /// As `schema.name`.
     pub table: String,
     pub columns: Vec<String>,
-    pub decided_by: &'static str,
+    pub decided_by: String,
     pub polling_sql: Option<String>,
     /// What REPLICA IDENTITY FULL would add, if anything.
     pub full_identity_gains: Option<String>,
 }
 
 /// One for each mention of a table.
-pub fn explain(tags: &Tags, precision: Precision) -> Vec<Explanation> {
+pub fn explain(template: &Template, precision: Precision) -> Vec<Explanation> {
+    let Some(tags) = template.group().map(|group| group.tags()) else { return Vec::new() };
     let plan = tags.plan();
     let explain = |(at, (table_use, watch)): (usize, (&pglarder_sql::TableUse, &pglarder_store::Watch))| {
         let stored = |storage| table_use.sources.iter().any(|source| source.storage == storage);
-        let streamed = !stored(Storage::Materialized);
+        let relied = template.reliances().iter().filter(|(table, _)| table_use.sources.iter().any(|one| table.is(one)));
+        let period = relied.map(|(table, _)| table.period(&table_use.columns)).min();
+        let streamed = !stored(Storage::Materialized) && period.is_none();
         let by_row = streamed && precision >= Precision::Row && watch.narrows(|column| column.table_use == at);
         let poll = (streamed && precision == Precision::Poll).then(|| PollQuery::new(plan, at, |_| true)).flatten();
         let decided_by = match (by_row, &poll) {
@@ -44,9 +46,9 @@ pub fn explain(tags: &Tags, precision: Precision) -> Vec<Explanation> {
         Explanation {
             table: format!("{}.{}", table_use.table.schema, table_use.table.name),
             columns: table_use.columns.iter().cloned().collect(),
-            decided_by,
+            decided_by: period.map_or(decided_by.to_owned(), |period| format!("a validity check, after {period:?}")),
             polling_sql: poll.map(|poll| poll.sql),
-            full_identity_gains: (stored(Storage::Keyed) && !gains.is_empty()).then(|| gains.join("; ")),
+            full_identity_gains: (streamed && stored(Storage::Keyed) && !gains.is_empty()).then(|| gains.join("; ")),
         }
     };
     plan.uses.iter().zip(tags.watches()).enumerate().map(explain).collect()

@@ -25,9 +25,9 @@ mod query;
 mod registry;
 mod signal;
 mod template;
-mod validity;
 #[cfg(test)]
 mod tests;
+mod validity;
 
 pub use cache::Cache;
 pub use database::{Database, Hold, Status, Unready};

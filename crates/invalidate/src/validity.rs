@@ -55,6 +55,10 @@ impl Periodic {
         Arc::new(Self { table: Arc::clone(table), rule: rule.clone(), state: Mutex::default() })
     }
 
+    pub(crate) fn is(&self, table: &Table) -> bool {
+        self.table.oid == table.oid
+    }
+
     pub(crate) fn period(&self, columns: &BTreeSet<String>) -> Duration {
         columns
             .iter()

@@ -75,6 +75,7 @@ pub struct Request {
     pub last: Option<Last>,
     /// Why this session could not use the cache just now, whatever it asked.
     pub session: Option<Refusal>,
+    pub max_age: Option<Duration>,
     /// The names of its temporary objects.
     pub temporary: Vec<String>,
 }

@@ -9,7 +9,10 @@ pub enum Kind {
     /// locks. Its template is only the set of its names and operators.
     Data,
     /// BEGIN or START TRANSACTION, with valid modes only.
-    Begin { isolation: Option<Isolation>, tag: &'static str },
+    Begin {
+        isolation: Option<Isolation>,
+        tag: &'static str,
+    },
     /// COMMIT or END, without AND CHAIN.
     Commit,
     /// ROLLBACK or ABORT, without AND CHAIN or a savepoint.
@@ -31,10 +34,14 @@ pub enum Kind {
     Opaque,
     /// DROP DATABASE, ALTER DATABASE (RENAME, SET TABLESPACE) or CREATE DATABASE: it needs us out of this database.
     /// For CREATE DATABASE that is the template, `template1` unless one is named.
-    Exclusive { database: String },
+    Exclusive {
+        database: String,
+    },
     /// ALTER TABLE or DROP INDEX that may take a table's replica identity away or make it unlogged. It holds the
     /// unqualified names of the tables or indexes concerned.
-    Unkey { relations: Vec<String> },
+    Unkey {
+        relations: Vec<String>,
+    },
     /// One of our own statements, or the reason why it is malformed.
     Admin(Result<Admin, String>),
     /// All other DDL, DO and the unknown: anything can happen, to roles as well.

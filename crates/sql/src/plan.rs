@@ -112,11 +112,22 @@ pub enum Comparison {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
     /// `column op v` for at least one value `v` of the operand. Only `Eq` unless the domain is ordered.
-    Compare { column: Column, op: Comparison, operand: Operand },
+    Compare {
+        column: Column,
+        op: Comparison,
+        operand: Operand,
+    },
     /// Both have one domain, and `pg_catalog`'s operator compares them whatever the session's settings.
-    Columns { left: Column, op: Comparison, right: Column },
+    Columns {
+        left: Column,
+        op: Comparison,
+        right: Column,
+    },
     /// `IS NULL`, or `IS NOT NULL` when negated. Never on a composite column.
-    Null { column: Column, negated: bool },
+    Null {
+        column: Column,
+        negated: bool,
+    },
     All(Vec<Condition>),
     Any(Vec<Condition>),
 }

@@ -118,6 +118,11 @@ impl Group {
         }
     }
 
+    /// A miss has taken this long, and has not ended.
+    pub fn note_slow_miss(&self, so_far: Duration) {
+        self.counters.miss_micros.fetch_max(u32::try_from(so_far.as_micros()).unwrap_or(u32::MAX).into(), Relaxed);
+    }
+
     /// Invalidates every instance.
     pub fn clear(&self, doomed: &mut Doomed) {
         let mut instances = self.instances.lock();

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::input::Raw;
 use super::keys::{KEYS, Key};
 use super::sources::Draft;
-use super::{Invalid, closest};
+use super::{Invalid, closest, validity};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -63,6 +63,11 @@ impl Reader<'_> {
         entries.sort_by_key(|(name, _)| name.span().start);
         for (name, value) in entries {
             let (place, name) = (self.place(name.span().start), format!("{prefix}{}", name.get_ref()));
+            if name == validity::SECTION {
+                let rules = validity::read(value).map_err(|(at, why)| Invalid(format!("{}: {why}", self.place(at))))?;
+                draft.config.options.validity = rules;
+                continue;
+            }
             if let Some(key) = KEYS.iter().find(|key| key.name == name) {
                 let directory = self.path.parent().unwrap_or(Path::new(""));
                 draft.set(key, Raw::Toml(value.get_ref()), directory, format!("{place}: `{name}`"))?;
@@ -111,6 +116,9 @@ fn unknown(name: &str, value: &DeValue<'_>) -> String {
     let shown = name.escape_debug();
     if let Some((_, first)) = KEYS.iter().map(Key::split).find(|(section, _)| !name.is_empty() && *section == name) {
         return format!("`{name}` is a section: write [{name}], and under it keys such as `{first}`");
+    }
+    if closest(name, [validity::SECTION].into_iter()).is_some() && (value.is_table() || value.is_array()) {
+        return format!("unknown section `{shown}`; did you mean [[validity]]?");
     }
     if value.is_table() {
         return match closest(name, sections()) {

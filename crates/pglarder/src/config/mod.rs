@@ -10,6 +10,7 @@ mod sources;
 #[cfg(test)]
 mod tests;
 pub(crate) mod units;
+mod validity;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -127,6 +128,7 @@ impl Config {
                 None => format!("# {name} is not set\n"),
             });
         }
+        lines.extend(self.options.validity.iter().map(validity::show));
         lines.concat()
     }
 

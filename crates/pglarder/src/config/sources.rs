@@ -17,7 +17,7 @@ pub(crate) struct Sources {
 /// A configuration in the making, which remembers where each value came from.
 #[derive(Default)]
 pub(super) struct Draft {
-    config: Config,
+    pub(super) config: Config,
     places: HashMap<&'static str, String>,
 }
 

@@ -70,6 +70,28 @@ fn refuses_bad_syntax_without_quoting_it() {
 }
 
 #[test]
+fn reads_validity_sections_and_names_their_faults() {
+    let text = "[[validity]]\ntable = \"a.b\"\nperiod = \"1h\"\ncolumns = { price = \"1d\" }\nprobe = \"SELECT 1\"\n";
+    let config = read(text).unwrap();
+    assert_eq!(config.options.validity[0].columns["price"].as_secs(), 86_400);
+    assert_eq!(read(&config.to_toml()).unwrap().options.validity, config.options.validity);
+    for (text, expected) in [
+        ("[validity]\ntable = \"t\"", ":1: write [[validity]]"),
+        ("[[validity]]\ntable = \"t\"", ":1: [[validity]] needs a `period`"),
+        (
+            "[[validity]]\ntable = \"t\"\nperoid = \"1s\"",
+            ":3: unknown key `peroid` in [[validity]]; did you mean `period`?",
+        ),
+        ("[[validity]]\ncolumns = [\"a\"]", ":2: `validity.columns`: expected a period for each column"),
+        ("[[validty]]", "did you mean [[validity]]?"),
+        (&text.repeat(2), ":6: \"a.b\" has a [[validity]] section already"),
+    ] {
+        let error = read(text).unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
 fn suggests_a_key() {
     check("\r\nmax_stalenes = '1s'", ":2: unknown key `max_stalenes`; did you mean `max_staleness`?");
     check("MAX-MEMORY = '1GiB'", "did you mean `max_memory`?");

@@ -44,8 +44,9 @@ async fn describe(request: &Request, statement: Statement<'_>, options: &Options
     // A temporary table comes first: to the analysis its name is unknown, or means another table.
     let refusal = captured(request, statement, tags.map(|tags| &**tags.plan())).or(unready).or_else(|| {
         let arguments = Arguments::new(statement.literals, &[], request.dialect);
-        let on_clock = arguments.mentions_clock(&tags?.plan().text_slots);
-        on_clock.then(|| Refusal::new(Reason::Clock, "a literal could mean now, today, tomorrow or yesterday"))
+        let plan = tags?.plan();
+        let on_clock = plan.on_clock || arguments.mentions_clock(&plan.text_slots);
+        (on_clock && request.max_age.is_none()).then(|| Refusal::new(Reason::Clock, "pglarder.max_age would admit it"))
     });
     let mut lines = match (&refusal, &request.session) {
         (None, Some(session)) => {
@@ -57,7 +58,7 @@ async fn describe(request: &Request, statement: Statement<'_>, options: &Options
         _ => verdict(refusal.as_ref()),
     };
     lines.extend(field("", "Template", &display(statement.template)));
-    for table in tags.map(|tags| explain(tags, options.precision)).unwrap_or_default() {
+    for table in template.as_ref().map(|template| explain(template, options.precision)).unwrap_or_default() {
         lines.extend(table_lines(&table));
     }
     lines
@@ -66,8 +67,8 @@ async fn describe(request: &Request, statement: Statement<'_>, options: &Options
 /// Waits for the analysis, the stream and the tables' publication, as far as they are on their way.
 async fn settle(database: &Database, text: &[u8], path: &SearchPath) -> (Option<Arc<Template>>, Option<Refusal>) {
     let deadline = Instant::now() + PATIENCE;
-    let mut seen = database.progress();
     loop {
+        let seen = database.progress();
         let template = match database.template(text, Some(path)) {
             Ok(template) => template,
             Err(refusal) => return (None, Some(refusal)),
@@ -76,14 +77,8 @@ async fn settle(database: &Database, text: &[u8], path: &SearchPath) -> (Option<
         if unready.until.is_none() || Instant::now() >= deadline {
             return (Some(template), Some(unready.refusal));
         }
-        // Asking for a template without a verdict counts as progress, so that is waited for without asking again.
-        loop {
-            let timed_out = timeout_at(deadline, database.progress_past(seen)).await.is_err();
-            seen = database.progress();
-            if timed_out || template.verdict().is_some() || template.is_retired() {
-                break;
-            }
-        }
+        // At the deadline, the next round gives the answer as it stands.
+        let _ = timeout_at(deadline, database.progress_past(seen)).await;
     }
 }
 
@@ -107,7 +102,7 @@ fn table_lines(table: &Explanation) -> Vec<String> {
         if table.columns.is_empty() { "none, only which rows exist".to_owned() } else { table.columns.join(", ") };
     let fields = [
         ("Columns", Some(columns.as_str())),
-        ("Changes decided by", Some(table.decided_by)),
+        ("Changes decided by", Some(table.decided_by.as_str())),
         ("Polling query", table.polling_sql.as_deref()),
         ("With REPLICA IDENTITY FULL", table.full_identity_gains.as_deref()),
     ];

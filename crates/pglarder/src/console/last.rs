@@ -7,7 +7,8 @@ use pglarder_sql::Refusal;
 use super::Columns;
 use crate::metrics::outcome_label;
 
-pub(super) const COLUMNS: Columns = &[("outcome", Text), ("reason", Text), ("detail", Text), ("microseconds", Integer)];
+pub(super) const COLUMNS: Columns =
+    &[("outcome", Text), ("reason", Text), ("detail", Text), ("microseconds", Integer), ("age_ms", Integer)];
 
 /// No row before the session's first statement.
 pub(super) fn run(last: Option<&Last>) -> Rows {
@@ -21,6 +22,7 @@ pub(super) fn run(last: Option<&Last>) -> Rows {
             refusal.as_ref().map(|refusal| refusal.reason.label().to_owned()),
             refusal.as_ref().map(Refusal::to_string),
             Some(last.took.as_micros().to_string()),
+            last.age.map(|age| age.as_millis().to_string()),
         ]
     };
     last.map(row).into_iter().collect()

@@ -18,7 +18,7 @@ pub(super) fn run(console: &Console, database: &Database) -> Rows {
     let status = database.status();
     let mut rows = vec![row([&"database", &database.name()]), row([&"stream", &state_label(&status)])];
     match status {
-        Status::Down(why) => rows.push(row([&"problem", &why])),
+        Status::Down(why) | Status::Watching(why) => rows.push(row([&"problem", &why])),
         Status::Streaming { guarded } => rows.push(row([&"event_triggers", &if guarded { "on" } else { "off" }])),
         Status::Idle | Status::Starting => {}
     }

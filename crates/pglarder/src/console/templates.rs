@@ -32,8 +32,7 @@ pub(super) fn run(database: &Database) -> Rows {
     };
     let templates = database.templates();
     // A write's template is only a set of names, which would mean nothing to the reader.
-    let is_write = |template: &Template| template.is(template.text(), None);
-    let mut rows: Vec<_> = templates.iter().filter(|one| !is_write(one)).map(|one| describe(one)).collect();
+    let mut rows: Vec<_> = templates.iter().filter(|one| one.is_read()).map(|one| describe(one)).collect();
     rows.sort_unstable();
     rows.into_iter().map(|(_, row)| row).collect()
 }

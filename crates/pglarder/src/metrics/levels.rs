@@ -9,13 +9,14 @@ use prometheus::{Counter, Gauge, IntCounter, IntGauge};
 
 use super::family::Families;
 
-const STATES: [&str; 4] = ["idle", "starting", "streaming", "down"];
+const STATES: [&str; 5] = ["idle", "starting", "streaming", "watching", "down"];
 
 pub(crate) fn state_label(status: &Status) -> &'static str {
     match status {
         Status::Idle => "idle",
         Status::Starting => "starting",
         Status::Streaming { .. } => "streaming",
+        Status::Watching(_) => "watching",
         Status::Down(_) => "down",
     }
 }

@@ -17,8 +17,8 @@ use self::levels::Levels;
 pub(crate) use self::levels::state_label;
 
 /// In the order of [`position`].
-const OUTCOMES: [&str; 4] = ["hit", "checked", "miss", "bypass"];
-const BYPASS: usize = 3;
+const OUTCOMES: [&str; 5] = ["hit", "checked", "miss", "local", "bypass"];
+const BYPASS: usize = OUTCOMES.len() - 1;
 
 const LATENCY: &[f64] = &[
     0.000_005, 0.000_01, 0.000_025, 0.000_05, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05,
@@ -39,6 +39,7 @@ pub(crate) struct Metrics {
     invalidations: Vec<IntCounter>,
     polls: Vec<IntCounter>,
     poll_time: Histogram,
+    check_time: Histogram,
     cycle_time: Histogram,
     decision_time: Histogram,
     lag: Histogram,
@@ -92,6 +93,7 @@ impl Metrics {
             )?,
             polls: new.counters("polls_total", "Polling queries.", ["outcome"], polls)?,
             poll_time: new.histogram("poll_duration_seconds", "Time of a polling query that was sent.", LAG)?,
+            check_time: new.histogram("validity_check_duration_seconds", "Time of a table's validity check.", LAG)?,
             cycle_time: new.histogram("cycle_duration_seconds", "Time of an invalidation cycle.", LAG)?,
             decision_time: new.histogram(
                 "decision_duration_seconds",
@@ -146,6 +148,7 @@ fn position(outcome: Outcome) -> usize {
         Outcome::Hit => 0,
         Outcome::Checked => 1,
         Outcome::Miss => 2,
+        Outcome::Local => 3,
         Outcome::Bypass(reason) => BYPASS + reason as usize,
     }
 }
@@ -197,6 +200,10 @@ impl pglarder_invalidate::Observer for Metrics {
         if outcome != PollOutcome::Skipped {
             self.poll_time.observe(took.as_secs_f64());
         }
+    }
+
+    fn validated(&self, took: Duration) {
+        self.check_time.observe(took.as_secs_f64());
     }
 
     fn applied(&self, lag: Duration) {

@@ -136,6 +136,7 @@ impl Session {
             dialect: self.dialect,
             last: self.last.clone(),
             session,
+            max_age: context.as_ref().and_then(|context| context.max_age),
             temporary: context.map(|context| context.temporary.clone()).unwrap_or_default(),
         };
         let job = Arc::clone(&self.proxy.console).run(request);

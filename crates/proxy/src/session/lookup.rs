@@ -109,10 +109,20 @@ impl Session {
         self.database.freshness().touch(now, !matches!(found, Lookup::Miss));
         let entry = match found {
             Lookup::Hit(entry) => entry,
+            // Its client may have gone, or its connection may hang. Whoever comes this late takes over.
+            Lookup::Filling(entry) if now.saturating_duration_since(entry.origin().asked) >= share_limit(group) => {
+                // The limit doubles each time, so a query that is merely slow does get to finish.
+                group.note_slow_miss(share_limit(group));
+                self.proxy.cache.store().remove(&entry);
+                return self.outdated(admitted).map_or_else(|| self.miss(admitted, fresh, now), Ok);
+            }
             Lookup::Filling(entry) => {
                 return match (self.outdated(admitted), self.share(group, context, now)) {
                     (Some(answer), _) => Ok(answer),
-                    (None, Some(until)) => Err(Stop::Wait(Wait::Fill(entry, until))),
+                    (None, Some(until)) => Err(Stop::Wait(Wait::Fill(
+                        Arc::clone(&entry),
+                        until.min(entry.origin().asked + share_limit(group)),
+                    ))),
                     (None, None) => Ok(Answer::Fetch(Arc::clone(template), None)),
                 };
             }
@@ -167,6 +177,10 @@ impl Session {
         }
         if let Standing::Barred(reason) = self.tracker.standing {
             return Err(reason.into());
+        }
+        // Bounded by the statement's arrival, since an analysis that meets a lock starts again with a new template.
+        if template.verdict().is_none() && now >= self.attempt(now).arrived + 4 * DOUBT_WAIT {
+            return Err(Reason::Analysing.into());
         }
         if template.verdict().is_none()
             && let Err(unready) = self.database.admit(template)
@@ -272,9 +286,7 @@ impl Session {
     /// Until when to wait for another session's fill. Never while we may hold a lock that it is waiting behind.
     fn share(&mut self, group: &Group, context: &Context, now: Instant) -> Option<Instant> {
         let alone = self.queue.is_empty() && !self.batch.upstream && !self.tracker.in_transaction_upstream();
-        let patience = SHARE_WAIT
-            .max(2 * group.usage().miss_cost)
-            .min(context.timeout.map_or(Duration::MAX, |timeout| timeout / 2));
+        let patience = share_limit(group).min(context.timeout.map_or(Duration::MAX, |timeout| timeout / 2));
         let shadow = self.proxy.is_shadow();
         let attempt = self.attempt(now);
         attempt.shared_fills += 1;
@@ -296,4 +308,8 @@ fn wait_or_bypass(unready: Unready, seen: u64, now: Instant) -> Stop {
         Some(until) => Stop::Wait(Wait::Progress(seen, until)),
         None => Stop::Bypass(unready.refusal),
     }
+}
+
+fn share_limit(group: &Group) -> Duration {
+    SHARE_WAIT.max(2 * group.usage().miss_cost)
 }

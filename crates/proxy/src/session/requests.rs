@@ -186,7 +186,9 @@ impl Session {
             Course::Local(tag) => Err(tag),
         };
 
-        let portal = (reply.is_ok() && !transient).then(|| Portal {
+        let ended = matches!(statement.kind, Kind::Commit | Kind::Rollback);
+        let lasts = !ended && !unit.closes && (!unit.synced || self.tracker.in_transaction());
+        let portal = lasts.then(|| Portal {
             statement: Arc::clone(&statement),
             bind: Some(Bytes::copy_from_slice(bind_frame)),
             rest: None,
