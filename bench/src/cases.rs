@@ -79,7 +79,7 @@ impl Comparison<'_> {
         if self.case == Case::Write {
             server.load_pgbench_tables()?;
         }
-        let contender = Contender::start(kind, server, &rig.binary)?;
+        let contender = Contender::start(kind, server, rig)?;
         match kind {
             // Every read depends on `product`, so the first purchase would undo a warm-up.
             Pgpool if is_mixed => load.run(&contender, 1)?,

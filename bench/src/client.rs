@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::Result;
 
-const TIMEOUT: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_mins(1);
 const MAX_MESSAGE: usize = 1 << 20;
 
 pub struct Client(BufReader<TcpStream>);

@@ -13,6 +13,7 @@ use crate::Result;
 use crate::client::Client;
 use crate::flags::Kind;
 use crate::process::Process;
+use crate::rig::Rig;
 use crate::server::Server;
 
 const START_TIMEOUT: Duration = Duration::from_secs(20);
@@ -34,7 +35,7 @@ pub struct Counts {
 }
 
 impl<'a> Contender<'a> {
-    pub fn start(kind: Kind, server: &'a Server, pglarder: &Path) -> Result<Self> {
+    pub fn start(kind: Kind, server: &'a Server, rig: &Rig) -> Result<Self> {
         let (cluster, port) = (&server.cluster, free_port()?);
         let configure = |name, template: &str| {
             let text = template.replace("{port}", &port.to_string()).replace("{upstream}", &cluster.port().to_string());
@@ -45,14 +46,15 @@ impl<'a> Contender<'a> {
         let mut command;
         match kind {
             Kind::Direct => return Ok(Self { kind, port: cluster.port(), server, process: None, metrics: None }),
-            Kind::Pglarder => return Self::pglarder(server, pglarder, None),
+            Kind::Pglarder => return Self::pglarder(server, &rig.binary, None),
             Kind::Pgbouncer => {
                 command = peer("pgbouncer")?;
                 command.arg(configure("pgbouncer.ini", include_str!("../pgbouncer.ini"))?);
             }
             Kind::Pgpool => {
                 command = peer("pgpool")?;
-                command.args(["-n", "-D", "-f"]).arg(configure("pgpool.conf", include_str!("../pgpool.conf"))?);
+                let template = include_str!("../pgpool.conf").replace("{mode}", &rig.flags.pgpool_mode);
+                command.args(["-n", "-D", "-f"]).arg(configure("pgpool.conf", &template)?);
                 command.arg("-F").arg(configure("pcp.conf", "")?);
             }
             Kind::Floor => {

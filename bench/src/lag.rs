@@ -49,7 +49,7 @@ pub fn run(rig: &Rig, report: &mut Report) -> Result<()> {
         for (name, share, target) in [("p50", 0.5, Target::None), ("p99", 0.99, Target::Under(10.0))] {
             let what = format!("Outside commit until it shows, {name} of {count}");
             let value = lags.quantile(share).ok_or("no commit was timed")?;
-            report.figures.push(Figure { case: Case::Lag, protocol, what, value, unit: "ms", target });
+            report.figures.push(Figure { case: Case::Lag, protocol, what, value, unit: " ms", target });
         }
     }
     Ok(())

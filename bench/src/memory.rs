@@ -31,7 +31,7 @@ pub fn overheads(rig: &Rig, report: &mut Report) -> Result<()> {
     let idle = (0..MANY_CLIENTS).map(open).collect::<Result<Vec<_>>>()?;
     let value = (resident()? - before) / idle.len() as f64 / 1024.0;
     let what = "An idle connection".into();
-    report.figures.push(Figure { case, protocol, what, value, unit: "KiB", target: Target::Under(32.0) });
+    report.figures.push(Figure { case, protocol, what, value, unit: " KiB", target: Target::Under(32.0) });
 
     let keys = rig.flags.entries / 10;
     rig.say(format_args!("storing {} entries", thousands(keys.into())));
@@ -44,7 +44,7 @@ pub fn overheads(rig: &Rig, report: &mut Report) -> Result<()> {
     let payload = proxy.server.connect()?.query(READ)?.bytes + ARGUMENT_BYTES;
     let value = (resident()? - before) / stored - payload as f64;
     let what = "An entry, beyond its arguments and result".into();
-    report.figures.push(Figure { case, protocol, what, value, unit: "bytes", target: Target::Under(500.0) });
+    report.figures.push(Figure { case, protocol, what, value, unit: " bytes", target: Target::Under(500.0) });
     Ok(())
 }
 
@@ -66,7 +66,7 @@ pub fn budget(rig: &Rig, report: &mut Report) -> Result<()> {
         protocol,
         what: format!("Peak resident memory with a budget of {budget} MiB"),
         value: process(&proxy)?.peak_resident() as f64 / MIB,
-        unit: "MiB",
+        unit: " MiB",
         target: Target::Under(1.25 * f64::from(budget) + 50.0),
     });
     Ok(())

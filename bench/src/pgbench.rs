@@ -15,6 +15,7 @@ pub const CLIENTS: u32 = 8;
 const SAMPLING: f64 = 0.25;
 /// Connecting counts towards pgbench's time limit, and each new connection's first statements are slow.
 const CLIENTS_A_SECOND: u32 = 125;
+const LONGEST_LEAD_IN: u32 = 32;
 
 #[derive(Clone)]
 pub struct Load {
@@ -61,7 +62,11 @@ impl Load {
     }
 
     pub fn measure(&self, contender: &Contender, seconds: u32) -> Result<Turn> {
-        let lead_in = self.clients / CLIENTS_A_SECOND;
+        self.measure_after(self.clients / CLIENTS_A_SECOND, contender, seconds)
+    }
+
+    /// Leaves out the first `lead_in` seconds, and more if connecting takes longer.
+    fn measure_after(&self, lead_in: u32, contender: &Contender, seconds: u32) -> Result<Turn> {
         let mut command = self.command(contender)?;
         command.arg(format!("--time={}", seconds + lead_in));
         command.args(["--log", "--log-prefix=latency", &format!("--sampling-rate={SAMPLING}")]);
@@ -76,7 +81,13 @@ impl Load {
             let figure = summary.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next());
             figure.ok_or("pgbench reported no throughput")?.parse()?
         } else {
-            let end = samples.last().map_or(0.0, |sample| sample.ended);
+            let [start, end] = [samples.first(), samples.last()].map(|sample| sample.map_or(0.0, |it| it.ended));
+            if end - start < f64::from(seconds + 1) {
+                if lead_in >= LONGEST_LEAD_IN {
+                    return Err(format!("{} clients did not connect in {lead_in} s", self.clients).into());
+                }
+                return self.measure_after(2 * lead_in, contender, seconds);
+            }
             samples.retain(|sample| sample.ended > end - f64::from(seconds));
             samples.len() as f64 / SAMPLING / f64::from(seconds)
         };

@@ -31,6 +31,7 @@ pub struct Figure {
     pub protocol: Protocol,
     pub what: String,
     pub value: f64,
+    /// With the space before it, if it takes one.
     pub unit: &'static str,
     pub target: Target,
 }
@@ -85,11 +86,11 @@ impl Figure {
         let Self { value, unit, .. } = *self;
         let verdict = |met| if met { "met" } else { "**missed**" };
         let (target, verdict) = match self.target {
-            Target::AtLeast(bound) => (format!("≥ {bound} {unit}"), verdict(value >= bound)),
-            Target::Under(bound) => (format!("< {bound} {unit}"), verdict(value < bound)),
+            Target::AtLeast(bound) => (format!("≥ {bound}{unit}"), verdict(value >= bound)),
+            Target::Under(bound) => (format!("< {bound}{unit}"), verdict(value < bound)),
             Target::None => (String::new(), ""),
         };
-        let measured = format!("{value:.*} {unit}", if value < 100.0 { 2 } else { 0 });
+        let measured = format!("{value:.*}{unit}", if value < 100.0 { 2 } else { 0 });
         [self.case.to_string(), self.protocol.to_string(), self.what.clone(), measured, target, verdict.into()]
     }
 }
