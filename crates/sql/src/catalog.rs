@@ -96,6 +96,8 @@ pub struct Function {
     pub name: String,
     pub volatility: Volatility,
     pub aggregate: bool,
+    /// It is neither built in nor an extension's.
+    pub user_code: bool,
     /// The schema and name of each support function of a user's aggregate.
     pub support: Vec<(String, String)>,
     pub argument_names: Vec<String>,
@@ -169,6 +171,8 @@ pub struct Operator {
     pub captures: bool,
     /// Its result may be or hold a string.
     pub textual: bool,
+    /// Its function is neither built in nor an extension's.
+    pub user_code: bool,
 }
 
 /// A cast that is more than a change of label.
@@ -181,6 +185,8 @@ pub struct Cast {
     /// It gives the same answer every time.
     pub immutable: bool,
     pub function: Option<String>,
+    /// Its function is neither built in nor an extension's.
+    pub user_code: bool,
 }
 
 impl Catalog {

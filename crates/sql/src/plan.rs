@@ -29,6 +29,10 @@ pub struct Plan {
     pub names: BTreeSet<String>,
     /// Two right answers may differ in more than row order: LIMIT, DISTINCT ON, `string_agg` and the like.
     pub order_sensitive: bool,
+    /// It reads the clock, so a result is only good for a session that accepts its age.
+    pub on_clock: bool,
+    /// Running it may call a function that is neither built in nor an extension's, so only its own client may run it.
+    pub user_code: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -108,6 +108,7 @@ fn function(row: &Row) -> Result<Function, Error> {
             _ => Volatility::Volatile,
         },
         aggregate: row.try_get("aggregate")?,
+        user_code: row.try_get("user_code")?,
         support: schemas.into_iter().zip(names).collect(),
         argument_names: row.try_get("argument_names")?,
         argument_types: row.try_get("argument_types")?,
@@ -157,6 +158,7 @@ fn operator(row: &Row) -> Result<Operator, Error> {
         function: (!trusted).then_some(function),
         captures: row.try_get("captures")?,
         textual: row.try_get("textual")?,
+        user_code: row.try_get("user_code")?,
     })
 }
 
@@ -166,6 +168,7 @@ fn cast(row: &Row) -> Result<Cast, Error> {
         target: row.try_get("target")?,
         automatic: row.try_get("automatic")?,
         immutable: row.try_get("immutable")?,
+        user_code: row.try_get("user_code")?,
         function: row.try_get("function")?,
     })
 }

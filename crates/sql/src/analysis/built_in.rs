@@ -32,9 +32,10 @@ const VETTED: &str = "age anytextcat array_to_json array_to_string concat concat
     timestamptz_pl_interval timezone to_char to_date to_json to_jsonb to_number to_timestamp to_tsquery to_tsvector \
     ts_headline ts_match_tq ts_match_tt ts_parse ts_token_type websearch_to_tsquery xml xml_is_well_formed";
 
-/// The `populate` functions are here because they read dates out of data, which may say `now`.
-const CLOCK: &str = "clock_timestamp now statement_timestamp timeofday timetz transaction_timestamp \
-    json_populate_record json_populate_recordset jsonb_populate_record jsonb_populate_recordset";
+const CLOCK: &str = "now statement_timestamp timetz transaction_timestamp";
+
+/// They read dates out of data, which may say `now`.
+const POPULATE: &str = "json_populate_record json_populate_recordset jsonb_populate_record jsonb_populate_recordset";
 
 const RUN_CODE: &str = "set_config ts_stat ts_rewrite query_to_xml query_to_xmlschema query_to_xml_and_xmlschema \
     cursor_to_xml cursor_to_xmlschema table_to_xml table_to_xml_and_xmlschema schema_to_xml \
@@ -57,7 +58,16 @@ pub(super) fn is_vetted(name: &str) -> bool {
 }
 
 pub(super) fn reads_clock(name: &str, arguments: usize) -> bool {
-    listed(CLOCK, name) || (name == "age" && arguments == 1)
+    listed(CLOCK, name) || populates(name) || (name == "age" && arguments == 1)
+}
+
+/// It gives another time at each call, even within one statement.
+pub(super) fn is_running_clock(name: &str) -> bool {
+    matches!(name, "clock_timestamp" | "timeofday")
+}
+
+pub(super) fn populates(name: &str) -> bool {
+    listed(POPULATE, name)
 }
 
 /// It changes a setting, or runs a query that we do not see.

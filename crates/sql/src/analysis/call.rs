@@ -83,9 +83,8 @@ impl<'c> Walk<'c> {
         }
         if name.name == "timezone" {
             let operand = values.last().and_then(|value| value.column.as_ref());
-            if matches!(written.last(), Some(Expr::Slot { class: SlotClass::Parameter, .. })) {
-                return Err(Refusal::new(Reason::Clock, "AT TIME ZONE on a parameter, which may be a time"));
-            }
+            // A parameter may be a time.
+            self.plan.on_clock |= matches!(written.last(), Some(Expr::Slot { class: SlotClass::Parameter, .. }));
             if operand.is_none_or(|column| column.type_oid == TIME) {
                 self.notes.insert(Note::ZoneOfUnknownType);
             }
@@ -129,6 +128,7 @@ impl<'c> Walk<'c> {
         // The server cannot print the schema of an operator that a keyword stands for.
         let anywhere = implied && origin.binding == Binding::Printed;
         for operator in self.operators(&name.name).filter(|operator| anywhere || origin.sees(name, &operator.schema)) {
+            self.plan.user_code |= operator.user_code;
             if let Some((schema, function)) = &operator.function {
                 self.functions_named(schema, function)?;
             }
@@ -146,14 +146,21 @@ impl<'c> Walk<'c> {
         self.spend(1)?;
         let name = &function.name;
         if !is_built_in(function.oid) {
+            self.plan.user_code |= function.user_code;
             let active = Active::Function(function.oid, self.running_path.0.clone());
             return self.once(active, |walk| walk.users_function(function)).map(drop);
         }
         if name == "make_time" {
             self.notes.insert(Note::Time);
         }
-        if built_in::reads_clock(name, arguments) {
+        if built_in::populates(name) {
+            self.notes.insert(Note::Populate);
+        }
+        if built_in::is_running_clock(name) {
             Err(Refusal::new(Reason::Clock, name))
+        } else if built_in::reads_clock(name, arguments) {
+            self.plan.on_clock = true;
+            Ok(())
         } else if function.volatility == Volatility::Immutable || built_in::is_vetted(name) {
             Ok(())
         } else {

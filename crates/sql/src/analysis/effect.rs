@@ -15,6 +15,8 @@ pub(super) struct Reach<'c> {
     pub effect: Effect,
     /// The users' casts that are not immutable and could apply.
     pub casts: Vec<&'c Cast>,
+    /// A cast that could apply calls a user's own function.
+    pub users_cast: bool,
     /// The search was not cut short by a limit.
     pub complete: bool,
 }
@@ -35,7 +37,7 @@ struct Search<'c> {
 pub(super) fn reach<'c>(template: &[u8], writes: bool, catalog: &'c Catalog) -> Result<Reach<'c>, Missing> {
     let mut search = Search {
         catalog,
-        reach: Reach { effect: Effect::Reads, casts: Vec::new(), complete: true },
+        reach: Reach { effect: Effect::Reads, casts: Vec::new(), users_cast: false, complete: true },
         missing: Missing::default(),
         seen: HashSet::new(),
         queue: Vec::new(),
@@ -202,8 +204,9 @@ impl<'c> Search<'c> {
         let before = self.reach.casts.len();
         for cast in self.catalog.globals().into_iter().flat_map(|globals| &globals.casts) {
             let seen = |oid| is_built_in(oid) || self.types.contains(&oid);
-            let applies = !cast.immutable && seen(cast.source) && (seen(cast.target) || !is_built_in(cast.source));
-            if applies && !self.reach.casts.iter().any(|known| std::ptr::eq(*known, cast)) {
+            let applies = seen(cast.source) && (seen(cast.target) || !is_built_in(cast.source));
+            self.reach.users_cast |= applies && cast.user_code;
+            if applies && !cast.immutable && !self.reach.casts.iter().any(|known| std::ptr::eq(*known, cast)) {
                 self.reach.casts.push(cast);
                 cast.function.iter().for_each(|name| self.add(name, false));
             }

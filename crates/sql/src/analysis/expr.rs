@@ -116,10 +116,7 @@ impl<'c> Walk<'c> {
         self.see_type(target)?;
         for part in self.type_parts(target)? {
             self.check_casts(Some(part.oid))?;
-
-            if from_text && part.category == b'D' {
-                return Err(Refusal::new(Reason::Clock, format!("a cast from text to {}", part.name)));
-            }
+            self.plan.on_clock |= from_text && part.category == b'D';
             if !part.checks.is_empty() {
                 let textual = self.is_textual(part.oid);
                 let fields = vec![Field::computed(Some("value"), Value::opaque(textual))];

@@ -36,6 +36,7 @@ pub fn analyse(template: &[u8], search_path: &[String], catalog: &Catalog) -> Re
         return Ok(Analysis { effect: reach.effect, plan });
     }
     let mut walk = walk::Walk::new(catalog, search_path, reach.casts);
+    walk.plan.user_code = reach.users_cast;
     let plan = walk.template(template, search_path);
     if !walk.missing.is_empty() {
         return Err(walk.missing);

@@ -37,6 +37,8 @@ pub(super) struct Statement {
     pub operators: Vec<Name>,
     /// The operators that keywords such as IN and LIKE stand for.
     pub implied: Vec<&'static str>,
+    /// It has `CURRENT_DATE` or a word like it.
+    pub on_clock: bool,
 }
 
 pub(super) struct Query {

@@ -51,6 +51,8 @@ pub(super) enum Note {
     ZoneOfUnknownType,
     Float,
     Sum,
+    Populate,
+    CheckedDomain,
 }
 
 pub(super) struct Walk<'c> {
@@ -101,8 +103,9 @@ impl<'c> Walk<'c> {
         self.statement(&statement, &Origin { path, binding: Binding::Session, constants: None }, &[])?;
         self.check_casts(None)?;
         // A time is converted by way of timetz, with the zone's offset as of today.
-        if self.notes.contains(&Note::Time) && self.notes.contains(&Note::ZoneOfUnknownType) {
-            return Err(Refusal::new(Reason::Clock, "AT TIME ZONE on what may be a time"));
+        self.plan.on_clock |= self.notes.contains(&Note::Time) && self.notes.contains(&Note::ZoneOfUnknownType);
+        if self.notes.contains(&Note::Populate) && self.notes.contains(&Note::CheckedDomain) {
+            return Err(Refusal::new(Reason::Function, "populating a record that may have a domain's constraints"));
         }
         if self.uses.is_empty() {
             return Err(Reason::NoTable.into());
@@ -116,6 +119,7 @@ impl<'c> Walk<'c> {
     }
 
     fn statement(&mut self, statement: &Statement, origin: &Origin, items: &[Item<'c>]) -> Verdict<Rows<'c>> {
+        self.plan.on_clock |= statement.on_clock;
         let rows = self.query(&statement.query, &Scope::root(origin, items))?;
         statement.operators.iter().try_for_each(|name| self.operator(name, origin, false))?;
         statement.implied.iter().try_for_each(|name| self.operator(&Name::bare(name), origin, true))?;
@@ -142,9 +146,7 @@ impl<'c> Walk<'c> {
             }
             // A stored expression's literals were converted once and for all. A string body's are at each call.
             let clock = |literal: &Literal| matches!(literal, Literal::String(text) if crate::mentions_clock(text));
-            if binding != Binding::Printed && constants.iter().flatten().any(clock) {
-                return Err(Refusal::new(Reason::Clock, "a literal in a function's body"));
-            }
+            self.plan.on_clock |= binding != Binding::Printed && constants.iter().flatten().any(clock);
             let statement = parse(&template, &mut self.tokens)?;
             let origin = Origin { path, binding, constants: Some(&constants) };
             rows = self.nested(|walk| walk.statement(&statement, &origin, items))?;
@@ -215,9 +217,16 @@ impl<'c> Walk<'c> {
 
     /// Takes note that values of a type are about.
     pub fn see_type(&mut self, oid: u32) -> Verdict<()> {
+        let mut nested = false;
         for part in self.type_parts(oid)? {
+            if !part.checks.is_empty() {
+                self.notes.insert(Note::CheckedDomain);
+            }
+            // Reading a literal of a container runs its domains' constraints, and the planner calls a range's functions.
+            self.plan.user_code |= (nested && !part.checks.is_empty()) || (part.kind == b'r' && !is_built_in(part.oid));
+            nested |= part.kind != b'd';
             match part.oid {
-                TIMETZ => return Err(Refusal::new(Reason::Clock, "timetz")),
+                TIMETZ => self.plan.on_clock = true,
                 TIME => drop(self.notes.insert(Note::Time)),
                 FLOAT4 | FLOAT8 => drop(self.notes.insert(Note::Float)),
                 oid if is_built_in(oid) && is_catalog_reference(&part.name) => {

@@ -2,6 +2,9 @@ SELECT p.oid, n.nspname::text AS schema, p.proname::text AS name, p.provolatile:
     p.prokind = 'a' AS aggregate,
     coalesce(p.proargnames, '{}') AS argument_names,
     ARRAY(SELECT unnest(p.proargtypes)) AS argument_types,
+    p.oid >= 16384 AND NOT EXISTS (
+        SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
+    ) AS user_code,
     p.prorettype AS result_type,
     CASE WHEN p.oid >= 16384 THEN 'SELECT ' || pg_get_expr(p.proargdefaults, 0) END AS defaults,
     CASE WHEN o.open AND p.prosqlbody IS NOT NULL THEN pg_get_function_sqlbody(p.oid) END AS bound,

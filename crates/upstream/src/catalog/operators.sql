@@ -6,6 +6,9 @@ SELECT n.nspname::text AS schema, o.oprname::text AS name,
     EXISTS (
         SELECT FROM pg_type t WHERE t.oid IN (o.oprleft, o.oprright) AND (t.oid < 16384 OR t.typtype IN ('d', 'e'))
     ) AS captures,
+    p.oid >= 16384 AND NOT EXISTS (
+        SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
+    ) AS user_code,
     r.typcategory IN ('S', 'A', 'C', 'P') AS textual
 FROM pg_operator o
 JOIN pg_namespace n ON n.oid = o.oprnamespace

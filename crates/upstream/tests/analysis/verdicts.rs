@@ -24,33 +24,39 @@ const REFUSALS: &str = "
     SELECT '{1}'::checked[] FROM a => function
     SELECT upper(tok) FROM tokens => function
     SELECT id FROM a TABLESAMPLE system (5) => function
-    SELECT now() FROM a => clock
-    SELECT CURRENT_DATE FROM a => clock
-    SELECT localtimestamp(3) FROM a => clock
-    SELECT * FROM clock => clock
-    SELECT age(at) FROM t => clock
-    SELECT at::timetz FROM t => clock
-    SELECT tz FROM odd => clock
-    SELECT tm AT TIME ZONE 'UTC' FROM t => clock
-    SELECT s::date FROM t => clock
-    SELECT s::day FROM t => clock
-    SELECT date(s) FROM t => clock
-    SELECT (s).date FROM t => clock
-    SELECT (j->>'at')::timestamptz FROM t => clock
-    SELECT ('n' || 'ow')::date FROM t => clock
-    SELECT tags::date[] FROM t => clock
-    SELECT s::tstzrange FROM t => clock
-    SELECT s::t FROM t => clock
-    SELECT (mode() WITHIN GROUP (ORDER BY s))::date FROM t => clock
-    SELECT max(s)::date FROM t => clock
-    SELECT coalesce(s, 'x')::time FROM t => clock
-    SELECT u::date FROM t, unnest(tags) u => clock
-    SELECT u::date FROM (SELECT NULL AS u UNION SELECT s FROM t) q => clock
-    SELECT r.* FROM t, jsonb_to_record(j) AS r (d date) => clock
-    SELECT d::past FROM t => clock
-    SELECT today() FROM a => clock
-    SELECT parsed(s) FROM t => clock
-    SELECT stamped() FROM a => clock
+    SELECT clock_timestamp() FROM a => clock
+    SELECT timeofday(), now() FROM a => clock
+    SELECT now(), random() FROM a => function
+    SELECT jsonb_populate_record(t, j) FROM t => function
+    SELECT jsonb_populate_record(a, '{}') FROM a => on_clock
+    SELECT id AS localtime FROM a => cached
+    SELECT now() FROM a => on_clock
+    SELECT CURRENT_DATE FROM a => on_clock
+    SELECT localtimestamp(3) FROM a => on_clock
+    SELECT * FROM clock => on_clock
+    SELECT age(at) FROM t => on_clock
+    SELECT at::timetz FROM t => on_clock
+    SELECT tz FROM odd => on_clock
+    SELECT tm AT TIME ZONE 'UTC' FROM t => on_clock
+    SELECT s::date FROM t => on_clock
+    SELECT s::day FROM t => on_clock
+    SELECT date(s) FROM t => on_clock
+    SELECT (s).date FROM t => on_clock
+    SELECT (j->>'at')::timestamptz FROM t => on_clock
+    SELECT ('n' || 'ow')::date FROM t => on_clock
+    SELECT tags::date[] FROM t => on_clock
+    SELECT s::tstzrange FROM t => on_clock
+    SELECT s::t FROM t => on_clock
+    SELECT (mode() WITHIN GROUP (ORDER BY s))::date FROM t => on_clock
+    SELECT max(s)::date FROM t => on_clock
+    SELECT coalesce(s, 'x')::time FROM t => on_clock
+    SELECT u::date FROM t, unnest(tags) u => on_clock
+    SELECT u::date FROM (SELECT NULL AS u UNION SELECT s FROM t) q => on_clock
+    SELECT r.* FROM t, jsonb_to_record(j) AS r (d date) => on_clock
+    SELECT d::past FROM t => on_clock
+    SELECT today() FROM a => on_clock
+    SELECT parsed(s) FROM t => on_clock
+    SELECT stamped() FROM a => on_clock
     SELECT current_setting(s) FROM t => setting
     SELECT relname FROM pg_class => system_data
     SELECT * FROM information_schema.tables => system_data
@@ -70,7 +76,40 @@ const REFUSALS: &str = "
 #[test]
 fn refusals_have_their_reasons() {
     with_database(|db| {
-        check(REFUSALS, |sql| db.analyse(sql).plan.map_or_else(|refusal| refusal.reason.label(), |_| "cached").into());
+        check(REFUSALS, |sql| match db.analyse(sql).plan {
+            Ok(plan) => if plan.on_clock { "on_clock" } else { "cached" }.into(),
+            Err(refusal) => refusal.reason.label().into(),
+        });
+    });
+}
+
+#[test]
+fn plans_know_whether_a_users_code_may_run() {
+    with_database(|db| {
+        db.run(
+            "CREATE FUNCTION same(int, int) RETURNS bool IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN true; END';
+             CREATE OPERATOR === (function = same, leftarg = int, rightarg = int);
+             CREATE DOMAIN purified AS int CHECK (pure(VALUE) > 0);
+             CREATE VIEW purely AS SELECT pure(id) FROM a;
+             CREATE TYPE grade AS ENUM ('a');
+             CREATE FUNCTION points(grade) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
+             CREATE CAST (grade AS int) WITH FUNCTION points AS IMPLICIT;
+             CREATE TABLE marks (id int PRIMARY KEY, g grade);
+             CREATE TABLE lists (id int PRIMARY KEY, l purified[])",
+        );
+        let cases = "
+            SELECT * FROM t WHERE ci = 'a' AND lower(s) = 'b' => false
+            SELECT id::positive FROM ab => false
+            TABLE tenants => false
+            SELECT pure(id) FROM a => true
+            SELECT total(id) FROM a => true
+            SELECT id === 1 FROM a => true
+            SELECT id::purified FROM a => true
+            SELECT g + 1 FROM marks => true
+            SELECT id FROM lists WHERE l = '{1}' => true
+            TABLE purely => true
+            TABLE members => true";
+        check(cases, |sql| db.plan(sql).user_code.to_string());
     });
 }
 

@@ -39,7 +39,7 @@ enum Mark {
     Type(TypeName),
     Operator(Name),
     Form(Form),
-    /// `current_user` or another word whose value is in the context.
+    /// `current_user` or another word whose value comes from the context or the clock.
     Context,
 }
 
@@ -70,7 +70,7 @@ pub(super) fn parse(template: &[u8], budget: &mut usize) -> Verdict<Statement> {
     let mut lower = Lower { marks: rebuilt.marks.into_iter().map(Some).collect(), depth: 0 };
     let query = lower.query(&tree)?;
     require(lower.marks.iter().all(Option::is_none), "a name that the parser lost")?;
-    Ok(Statement { query, operators: rebuilt.operators, implied: rebuilt.implied })
+    Ok(Statement { query, operators: rebuilt.operators, implied: rebuilt.implied, on_clock: rebuilt.on_clock })
 }
 
 fn unsupported(what: &str) -> Refusal {

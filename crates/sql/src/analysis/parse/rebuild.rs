@@ -82,6 +82,7 @@ pub(super) struct Rebuild<'a> {
     pub tokens: Vec<Out>,
     pub marks: Vec<Mark>,
     pub operators: Vec<Name>,
+    pub on_clock: bool,
     pub implied: Vec<&'static str>,
 }
 
@@ -93,6 +94,7 @@ pub(super) fn rebuild<'a>(input: &'a [Token<'a>]) -> Verdict<Rebuild<'a>> {
         tokens: Vec::new(),
         marks: Vec::new(),
         operators: Vec::new(),
+        on_clock: false,
         implied: Vec::new(),
     };
     loop {

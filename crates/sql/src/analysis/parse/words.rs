@@ -21,6 +21,10 @@ pub(in crate::analysis) fn implied_operators(word: &str) -> &'static [&'static s
     }
 }
 
+fn is_clock(word: &str) -> bool {
+    matches!(word, "current_date" | "current_time" | "current_timestamp" | "localtime" | "localtimestamp")
+}
+
 impl<'a> Rebuild<'a> {
     pub(super) fn word(&mut self, word: &'a str, start: Cursor<'a>) -> Verdict<()> {
         let materialized = word == "materialized" && self.input.punct(0) == "(";
@@ -30,6 +34,7 @@ impl<'a> Rebuild<'a> {
             return Ok(());
         }
         self.implied.extend(implied_operators(word));
+        self.on_clock |= is_clock(word);
         if self.input.punct(0) == "(" && self.form(word)? || self.rewritten(word)? || self.reserved(word)? {
             return Ok(());
         }
@@ -49,7 +54,7 @@ impl<'a> Rebuild<'a> {
             "all" if self.previous == "operator" => (Mark::Form(Form::All), Frame::Doubled),
             "array" => (Mark::Form(Form::ArrayOf), Frame::Doubled),
             "coalesce" | "nullif" | "greatest" | "least" | "row" => (Mark::Form(Form::Choice), Frame::Plain),
-            "grouping" => (Mark::Form(Form::Other), Frame::Plain),
+            _ if word == "grouping" || is_clock(word) => (Mark::Form(Form::Other), Frame::Plain),
             "rollup" | "cube" if self.frame() == Frame::GroupBy && self.at_list_item() => {
                 (Mark::Form(Form::Other), Frame::Plain)
             }
@@ -136,6 +141,7 @@ impl<'a> Rebuild<'a> {
             "distinct" | "all" if self.previous == "by" => {}
             "variadic" | "asymmetric" => {}
             "current_user" | "session_user" | "current_role" | "user" | "current_catalog" => self.mark(Mark::Context),
+            _ if is_clock(word) => self.mark(Mark::Context),
             "current_schema" if self.input.punct(0) != "(" => self.mark(Mark::Context),
             _ => return Ok(false),
         }
@@ -156,9 +162,6 @@ impl<'a> Rebuild<'a> {
             | "else" | "end" | "false" | "from" | "full" | "group" | "ilike" | "in" | "inner" | "is" | "join"
             | "lateral" | "left" | "like" | "natural" | "not" | "null" | "on" | "or" | "outer" | "right" | "select"
             | "similar" | "then" | "to" | "true" | "using" | "when" | "where" | "with" => {}
-            "current_date" | "current_time" | "current_timestamp" | "localtime" | "localtimestamp" => {
-                return Err(Refusal::new(Reason::Clock, word));
-            }
             "for" => return Err(Reason::Locking.into()),
             "tablesample" | "system_user" => return Err(Refusal::new(Reason::Function, word)),
             "analyse" | "analyze" | "any" | "authorization" | "binary" | "both" | "cast" | "check" | "collation"
