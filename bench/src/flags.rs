@@ -34,7 +34,7 @@ pub struct Flags {
     #[arg(long, default_value_t = 256, value_parser = value_parser!(u32).range(1..=65_536))]
     pub budget: u32,
     /// Pgpool-II's `backend_clustering_mode`
-    #[arg(long, default_value = "raw", value_parser = ["raw", "streaming_replication"])]
+    #[arg(long, default_value = "streaming_replication", value_parser = ["streaming_replication", "raw"])]
     pub pgpool_mode: String,
     /// The pglarder to measure, in place of a fresh release build
     #[arg(long, value_name = "FILE")]
