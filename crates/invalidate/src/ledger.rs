@@ -52,9 +52,9 @@ mod tests {
         let polled = |batch: &u64| {
             let polls = ledger.may_poll();
             if polls {
-                ledger.polled(MS, spared, batch * hits_per_batch, MS)
+                ledger.polled(MS, spared, batch * hits_per_batch, MS);
             } else {
-                ledger.skipped(1, MS)
+                ledger.skipped(1, MS);
             }
             polls
         };
