@@ -10,6 +10,7 @@ mod metrics;
 mod runtime;
 mod service;
 mod signals;
+mod state;
 
 use std::io::Write;
 use std::process::ExitCode;

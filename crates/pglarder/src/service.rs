@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::console::Console;
 use crate::error::Error;
 use crate::metrics::{Endpoint, Metrics};
+use crate::state::StateDir;
 
 /// Accepting fails mostly for want of descriptors, which only time can cure.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -27,11 +28,12 @@ pub(crate) struct Service {
     endpoint: Arc<Endpoint>,
     addresses: Vec<ListenAddress>,
     acceptors: JoinSet<()>,
+    _state: Option<Arc<StateDir>>,
 }
 
 impl Service {
     /// Returns once every address is bound. The upstream server need not be up.
-    pub(crate) async fn start(config: &Config) -> Result<Self, Error> {
+    pub(crate) async fn start(config: &Config, state: Option<Arc<StateDir>>) -> Result<Self, Error> {
         let (upstream, settings) = (config.upstream()?, config.settings()?);
         let mut listeners = Vec::new();
         for address in &config.listen {
@@ -53,7 +55,7 @@ impl Service {
             tracing::info!(address = %listener.address(), %upstream, version = env!("CARGO_PKG_VERSION"), "listening");
             acceptors.spawn(accept(listener, Arc::clone(&proxy), Arc::clone(&metrics)));
         }
-        Ok(Self { cache, proxy, console, metrics, endpoint, addresses, acceptors })
+        Ok(Self { cache, proxy, console, metrics, endpoint, addresses, acceptors, _state: state })
     }
 
     /// As bound, so with the real port where 0 was asked for.

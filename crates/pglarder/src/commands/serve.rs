@@ -1,5 +1,7 @@
 //! `pglarder serve`.
 
+use std::sync::Arc;
+
 use pglarder_upstream::{service, survey};
 use pglarder_wire::{ListenAddress, Upstream};
 
@@ -10,6 +12,7 @@ use crate::logs::Logs;
 use crate::runtime;
 use crate::service::Service;
 use crate::signals::{Signal, Signals};
+use crate::state::StateDir;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -21,11 +24,15 @@ pub(crate) struct Flags {
     /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
+    /// Where to keep what outlasts a restart [default: under $XDG_STATE_HOME/pglarder]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<String>,
 }
 
 impl Flags {
     pub(super) fn sources(&self) -> Sources {
-        self.common.sources().flag("listen", &self.listen).flag("metrics", self.metrics.as_slice())
+        let sources = self.common.sources().flag("listen", &self.listen).flag("metrics", self.metrics.as_slice());
+        sources.flag("state_dir", self.state_dir.as_slice())
     }
 }
 
@@ -40,7 +47,8 @@ pub(crate) fn run(flags: &Flags) -> Result<(), Error> {
 async fn serve(sources: &Sources, started_with: &Config, logs: &Logs) -> Result<(), Error> {
     // Before anything listens, since an unhandled SIGHUP ends the process.
     let mut signals = Signals::listen()?;
-    let service = Service::start(started_with).await?;
+    let state = StateDir::of(started_with)?.map(Arc::new);
+    let service = Service::start(started_with, state).await?;
     if let Some(address) = service.addresses().iter().find(|address| is_public(address)) {
         tokio::spawn(warn_of_open_logins(started_with.upstream()?.clone(), address.clone()));
     }

@@ -77,6 +77,7 @@ pub(super) const KEYS: &[Key] = keys! {
     "upstream", Restart, upstream, |input| Some(input.parsed()?), |value| value.as_ref().map(text);
     "listen", Restart, listen, |input| at_least_one(input.list(parse)?)?, |value| list(value);
     "metrics", Restart, metrics, |input| Some(input.parsed()?), |value| value.as_ref().map(text);
+    "state_dir", Restart, state_dir, |input| Some(input.path()?), |value| value.as_ref().map(|path| text(path.display()));
     "threads", Restart, threads, |input| input.count(1..=256)?, |value| count(*value);
     "max_connections", Reload, max_connections, |input| input.count(1..=1_000_000)?, |value| count(*value);
     "shutdown_timeout", Reload, shutdown_timeout, |input| input.duration(Duration::ZERO..=HOUR)?, |value| duration(*value);
@@ -100,6 +101,14 @@ pub(super) const KEYS: &[Key] = keys! {
     "tls.cert", Reload, tls.cert, |input| Some(input.path()?), |value| value.as_ref().map(|path| text(path.display()));
     "tls.key", Reload, tls.key, |input| Some(input.path()?), |value| value.as_ref().map(|path| text(path.display()));
     "tls.require", Reload, tls.require, |input| input.boolean()?, |value| Value::Boolean(*value);
+
+    "refresh.enabled", Reload, refresh.enabled, |input| input.boolean()?, |value| Value::Boolean(*value);
+    "refresh.min_cost", Reload, refresh.scheduler.min_cost,
+        |input| input.duration(MILLISECOND..=HOUR)?, |value| duration(*value);
+    "refresh.connections", Reload, refresh.scheduler.connections, |input| input.count(1..=64)?, |value| count(*value);
+    "refresh.max_load", Reload, refresh.scheduler.max_load, |input| input.count(1..=1_000_000)?, |value| count(*value);
+    "refresh.timeout", Reload, refresh.timeout, |input| input.duration(MILLISECOND..=HOUR)?, |value| duration(*value);
+    "refresh.warm_restart", Reload, refresh.warm_restart, |input| input.boolean()?, |value| Value::Boolean(*value);
 
     "databases.include", Reload, options.databases.include, |input| input.list(name)?, |value| list(value);
     "databases.exclude", Reload, options.databases.exclude, |input| input.list(name)?, |value| list(value);

@@ -6,6 +6,7 @@
 mod file;
 mod input;
 mod keys;
+mod refresh;
 mod sources;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ use tracing::Level;
 
 use self::keys::{Change, KEYS};
 pub(crate) use self::keys::{MODES, PRECISIONS, name_of};
+pub(crate) use self::refresh::Refresh;
 pub(crate) use self::sources::Sources;
 use crate::logs::LogFormat;
 
@@ -58,6 +60,8 @@ pub(crate) struct Config {
     pub(crate) mode: Mode,
     pub(crate) verify: f64,
     pub(crate) admin_role: Option<String>,
+    pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) refresh: Refresh,
     pub(crate) tls: Tls,
     pub(crate) options: Options,
 }
@@ -77,6 +81,8 @@ impl Default for Config {
             mode: Mode::Cache,
             verify: settings.verify,
             admin_role: None,
+            state_dir: None,
+            refresh: Refresh::default(),
             tls: Tls::default(),
             options: Options::default(),
         }

@@ -48,7 +48,7 @@ impl Sources {
         for key in KEYS {
             let name = key.variable();
             if let Some(values) = self.flags.get(key.name) {
-                draft.set(key, Raw::Flag(values), Path::new(""), format!("--{}", key.name))?;
+                draft.set(key, Raw::Flag(values), Path::new(""), format!("--{}", key.name.replace('_', "-")))?;
             } else if let Some(value) = variable(&name) {
                 let text = value.to_str().ok_or_else(|| Invalid(format!("{name}: its value is not UTF-8")))?;
                 draft.set(key, Raw::Variable(text), Path::new(""), name)?;

@@ -86,11 +86,11 @@ async fn stock(cluster: &Cluster) -> Result<Upstream, Error> {
 
 /// On the usual port if it is free, and else on any.
 async fn start(config: &mut Config) -> Result<(Service, u16), Error> {
-    if let Ok(service) = Service::start(config).await {
+    if let Ok(service) = Service::start(config, None).await {
         return Ok((service, DEFAULT_PORT));
     }
     config.listen = vec![ListenAddress::Tcp { host: LOOPBACK.into(), port: 0 }];
-    let service = Service::start(config).await?;
+    let service = Service::start(config, None).await?;
     match *service.addresses() {
         [ListenAddress::Tcp { port, .. }] => Ok((service, port)),
         _ => Err(Error::Failed("the proxy is not listening on a TCP port".into())),
