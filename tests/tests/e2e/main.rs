@@ -18,4 +18,5 @@ mod precision;
 mod protocol;
 mod setup;
 mod signals;
+mod validity;
 mod verify;
