@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::BytesMut;
-use pglarder_sql::Reason;
+use pglarder_sql::{Kind, Reason};
 use pglarder_wire::{compose, frame};
 
 use super::context::Probe;
@@ -87,7 +87,11 @@ impl Session {
         self.drop_stale_unnamed(replaces);
         // With no Sync behind it, the server skips what follows if this fails, and never runs it outside the block.
         if let Some(begin) = self.tracker.deferred.take() {
-            self.send_own(&begin, Audience::Begin, Purpose::Client);
+            // If the client's portal for it is still open, this is the one chance to make it.
+            let own_portal =
+                self.statements.portal(b"").filter(|portal| matches!(portal.statement.kind, Kind::Begin { .. }));
+            let portal = if own_portal.and_then(|portal| portal.bind.take()).is_some() { b"" } else { NAME };
+            self.send_own_in(portal, &begin, Audience::Begin, Purpose::Client);
             self.tracker.begin_sent();
         }
     }
@@ -163,17 +167,23 @@ impl Session {
     }
 
     fn send_own(&mut self, sql: &str, audience: Audience, purpose: Purpose) {
+        self.send_own_in(NAME, sql, audience, purpose);
+    }
+
+    fn send_own_in(&mut self, portal: &[u8], sql: &str, audience: Audience, purpose: Purpose) {
         if self.tracker.fragile {
             // A failure skipped the Close that follows.
             self.close_own(false, NAME, audience);
         }
         compose::parse(&mut self.to_server, NAME, sql);
         self.push_own(Awaits::Parse(None), audience);
-        compose::bind(&mut self.to_server, NAME, NAME);
+        compose::bind(&mut self.to_server, portal, NAME);
         self.push_own(Awaits::Bind(None), audience);
-        compose::execute(&mut self.to_server, NAME);
+        compose::execute(&mut self.to_server, portal);
         self.push_own(Awaits::Execute(self.own_run(purpose)), audience);
-        self.close_own(true, NAME, audience);
+        if portal == NAME {
+            self.close_own(true, NAME, audience);
+        }
         self.close_own(false, NAME, audience);
     }
 
