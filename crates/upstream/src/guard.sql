@@ -2,12 +2,17 @@ CREATE FUNCTION pglarder.on_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURIT
 SET search_path = pg_catalog, pg_temp SET client_min_messages = error AS $guard$
 DECLARE
     note text := 'ddl';
+    leaving regclass[] := '{}';
     member regclass;
+    command text;
 BEGIN
+    -- At its start, a command is known only by its text. That of dynamic SQL is in the call stack.
+    GET DIAGNOSTICS command = PG_CONTEXT;
+    command := concat(current_query(), ' ', command);
     IF tg_event = 'ddl_command_start' THEN
         -- DETACH PARTITION CONCURRENTLY commits its first step long before it ends. No other command may get a message
         -- here: DROP INDEX CONCURRENTLY fails in a transaction that has written.
-        IF tg_tag <> 'ALTER TABLE' OR current_query() !~* 'concurrently' THEN
+        IF tg_tag <> 'ALTER TABLE' OR command !~* 'concurrently' THEN
             note := NULL;
         END IF;
     ELSIF tg_event = 'sql_drop' THEN
@@ -35,22 +40,27 @@ BEGIN
     -- Being published must not make the command, or a later UPDATE, fail.
     IF tg_event = 'sql_drop' OR NOT EXISTS (SELECT FROM pg_publication WHERE pubname = 'pglarder' AND NOT puballtables) THEN
         RETURN;
-    ELSIF tg_event = 'ddl_command_start' AND tg_tag = 'ALTER TABLE' AND current_query() ~* 'unlogged' THEN
-        FOR member IN
-            SELECT c.oid FROM pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
-            WHERE strpos(lower(current_query()), lower(replace(c.relname, '"', '""'))) > 0
-              AND pg_has_role(session_user, c.relowner, 'MEMBER')
-              AND (c.relname !~ '^\w+$' OR current_query() ~* ('\m' || regexp_replace(c.relname, '\W', '', 'g') || '\M'))
-        LOOP
-            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', member);
-        END LOOP;
+    ELSIF tg_event = 'ddl_command_start' AND tg_tag = 'ALTER TABLE' AND command ~* '\munlogged\M' THEN
+        leaving := ARRAY(
+            SELECT DISTINCT c.oid
+            FROM regexp_split_to_table(command, '(?i)\malter\s+table\M') AS part,
+                 pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
+            WHERE part ~* '\mset(\s|/\*.*\*/|--[^\n]*)+unlogged\M'
+              AND strpos(lower(part), lower(replace(c.relname, '"', '""'))) > 0
+              AND (c.relname !~ '^\w+$' OR part ~* ('\m' || regexp_replace(c.relname, '\W', '', 'g') || '\M[^;]*\mset\M'))
+              AND pg_has_role(session_user, c.relowner, 'MEMBER'));
     ELSIF tg_event = 'ddl_command_end' AND (tg_tag IN ('ALTER TABLE', 'ALTER TYPE') OR tg_tag LIKE 'DROP %') THEN
-        FOR member IN
+        leaving := ARRAY(
             SELECT c.oid FROM pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
-            WHERE NOT ({publishable})
-        LOOP
-            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', member);
-        END LOOP;
+            WHERE NOT ({publishable}));
     END IF;
+    FOREACH member IN ARRAY leaving LOOP
+        BEGIN
+            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', member);
+        EXCEPTION WHEN undefined_object OR undefined_table THEN
+            -- Another transaction got there first.
+            NULL;
+        END;
+    END LOOP;
 END
 $guard$

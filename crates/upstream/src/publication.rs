@@ -52,13 +52,16 @@ async fn not_owner(client: &Client, table: u32, name: &str) -> Result<Obstacle, 
     Ok(Obstacle::new(format!("the service role may not publish {name}"), fix))
 }
 
-/// Takes out the tables with these names or whose replica identity is an index of these names, and those that should no longer be there.
+/// Takes out the tables with these names, their descendants, those whose replica identity is an index of these names, and those that should no longer be there.
 /// The event triggers do this by themselves, where they exist.
 pub async fn withdraw(client: &Client, tables: &[String], indexes: &[String]) -> Result<(), Error> {
     let sql = format!(
-        "SELECT format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', c.oid::regclass)
+        "WITH RECURSIVE named(oid) AS (
+             SELECT oid FROM pg_class WHERE relname = ANY ($1)
+             UNION SELECT inhrelid FROM pg_inherits JOIN named ON inhparent = named.oid)
+         SELECT format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', c.oid::regclass)
          FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid JOIN pg_class c ON c.oid = r.prrelid
-         WHERE p.pubname = 'pglarder' AND (NOT ({PUBLISHABLE}) OR c.relname = ANY ($1) OR EXISTS (
+         WHERE p.pubname = 'pglarder' AND (NOT ({PUBLISHABLE}) OR c.oid IN (TABLE named) OR EXISTS (
              SELECT FROM pg_index x JOIN pg_class n ON n.oid = x.indexrelid
              WHERE x.indrelid = c.oid AND x.indisreplident AND n.relname = ANY ($2)))"
     );

@@ -53,11 +53,13 @@ pub async fn verifier(client: &Client, role: &str) -> Result<Option<String>, Err
     Ok(client.query_opt(sql, &[&role]).await?.map(|row| row.try_get(0)).transpose()?.flatten())
 }
 
-/// Waits a moment for the server to drop the slots that this process has let go of in a database.
+/// Ends the slots that this process has let go of in a database, and waits a moment for them to go. One that is still
+/// being made does not notice by itself that its connection has closed.
 pub async fn await_slots(client: &Client, database: &str) -> Result<(), Error> {
-    let sql = "SELECT FROM pg_replication_slots WHERE database::text = $1 AND starts_with(slot_name::text, $2)";
+    let sql = "SELECT pg_terminate_backend(active_pid) FROM pg_replication_slots
+               WHERE database::text = $1 AND starts_with(slot_name::text, $2)";
     for _ in 0..100 {
-        if client.query(sql, &[&database, &crate::stream::slot_prefix()]).await?.is_empty() {
+        if client.query(sql, &[&database, &*crate::stream::SLOT_PREFIX]).await?.is_empty() {
             break;
         }
         tokio::time::sleep(std::time::Duration::from_millis(10)).await;

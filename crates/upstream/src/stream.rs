@@ -1,5 +1,7 @@
 //! The replication connection.
 
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, BufMut, BytesMut};
@@ -24,9 +26,9 @@ pub enum Event {
     },
 }
 
-pub(crate) fn slot_prefix() -> String {
-    format!("pglarder_{}_", std::process::id())
-}
+/// Random, since proxies in containers share their process ids.
+pub(crate) static SLOT_PREFIX: LazyLock<String> =
+    LazyLock::new(|| format!("pglarder_{:016x}_", RandomState::new().hash_one(0)));
 
 /// A change stream on a temporary slot, which the server drops when the connection ends.
 pub struct Stream {
@@ -54,7 +56,7 @@ impl Stream {
         ];
         let socket = upstream.log_in(&server.database, &parameters).await?;
         let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO);
-        let slot = format!("{}{:x}", slot_prefix(), now.as_nanos());
+        let slot = format!("{}{:x}", *SLOT_PREFIX, now.as_nanos());
         let mut stream = Self { socket, buffer: BytesMut::new(), skip: 0, decoder: Decoder::default(), slot };
         let slot = stream.slot.clone();
         stream
