@@ -151,7 +151,7 @@ impl Cycle {
         }
         let mut batch = Batch::new(transactions);
         let (commits, ddl) = (std::mem::take(&mut batch.commits), batch.ddl);
-        let decision = if ddl || commits.is_empty() { None } else { Some(self.decide(batch, may_poll).await?) };
+        let decision = if ddl || commits.is_empty() { None } else { Some(self.decide(batch, may_poll, began).await?) };
         let deciding = deciding.elapsed();
         if may_poll {
             // Sent now; its reply need not be waited for.
@@ -212,7 +212,7 @@ impl Cycle {
         Ok(())
     }
 
-    async fn decide(&mut self, batch: Batch, may_poll: bool) -> Result<Decision, Error> {
+    async fn decide(&mut self, batch: Batch, may_poll: bool, began: Instant) -> Result<Decision, Error> {
         let shared = &self.database.shared;
         let templates = self.database.state().registry.readers(batch.tables());
         let entries: usize = templates.iter().filter_map(|template| template.group()).map(|group| group.len()).sum();
@@ -231,7 +231,7 @@ impl Cycle {
         if std::mem::replace(&mut self.epoch, self.database.epoch()) != self.epoch {
             self.poller = Poller::default();
         }
-        let answers = self.poller.ask(&self.client, &decision.questions, shared.options().poll_budget).await;
+        let answers = self.poller.ask(&self.client, &decision.questions, began, shared.options().poll_budget).await;
         let rows: usize = answers.iter().filter_map(|answer| answer.rows.as_ref()).map(Vec::len).sum();
         run(work + rows, move || {
             decision.conclude(answers);

@@ -73,8 +73,10 @@ impl Decision {
                 return group.clear(&mut self.by_table);
             }
             let joined = self.may_poll && uses.get(at).is_some_and(|one| !one.partners.is_empty());
-            let pays =
-                joined && self.questions.len() < MAX_QUESTIONS && self.ledger(template, at, |ledger| ledger.may_poll());
+            let wiped = if joined && !watch.narrows(|column| column.table_use == at) { group.len() } else { 0 };
+            let pays = joined
+                && self.questions.len() < MAX_QUESTIONS
+                && self.ledger(template, at, |ledger| ledger.may_poll(wiped, group.usage().miss_cost));
             if !(pays && self.pose(template, group, at, &changed).is_some()) {
                 let before = self.by_row.len();
                 for row in rows {

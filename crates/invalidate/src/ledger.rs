@@ -6,6 +6,7 @@ use std::time::Duration;
 const MAX_BALANCE: f64 = 1.0;
 /// The share of the misses caused by not polling that goes towards trying again.
 const RETRY_SHARE: f64 = 0.02;
+const CREDIT_SHARE: f64 = 0.25;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ledger {
@@ -24,8 +25,10 @@ impl Ledger {
         Self { balance: allowance.as_secs_f64(), hits: 0 }
     }
 
-    pub(crate) fn may_poll(self) -> bool {
-        self.balance > 0.0
+    /// `wiped` is the number of results that would certainly go without the poll. A run of slow polls must not cost a
+    /// large template all it has, so there is credit up to a share of what refilling them would take.
+    pub(crate) fn may_poll(self, wiped: usize, miss_cost: Duration) -> bool {
+        self.balance + CREDIT_SHARE * misses(wiped as u64, miss_cost) > 0.0
     }
 
     /// A spared result saves a miss only if it is read, so no more count than there have been hits since last time.
@@ -50,7 +53,7 @@ mod tests {
     fn polls(spared: usize, hits_per_batch: u64) -> usize {
         let mut ledger = Ledger::new(10 * MS);
         let polled = |batch: &u64| {
-            let polls = ledger.may_poll();
+            let polls = ledger.may_poll(0, MS);
             if polls {
                 ledger.polled(MS, spared, batch * hits_per_batch, MS);
             } else {
@@ -69,6 +72,13 @@ mod tests {
     #[test]
     fn a_poll_that_spares_nothing_is_only_retried_now_and_then() {
         assert!((20..40).contains(&polls(0, 5)));
+    }
+
+    #[test]
+    fn a_debt_is_borne_while_it_is_small_beside_what_is_at_stake() {
+        let mut ledger = Ledger::new(10 * MS);
+        ledger.polled(110 * MS, 0, 0, MS);
+        assert!(ledger.may_poll(1000, MS) && !ledger.may_poll(100, MS));
     }
 
     #[test]

@@ -71,7 +71,7 @@ pub struct Options {
     pub limits: Limits,
     pub max_staleness: Duration,
     pub precision: Precision,
-    /// No polling query starts later than this into a cycle, or runs for longer.
+    /// No polling query starts later than this after a cycle's first, or runs for longer.
     pub poll_budget: Duration,
     /// The database time that a polling query may spend before it has to have saved as much.
     pub poll_allowance: Duration,
@@ -100,7 +100,7 @@ impl Default for Options {
             limits: Limits::default(),
             max_staleness: Duration::from_secs(1),
             precision: Precision::Poll,
-            poll_budget: Duration::from_millis(250),
+            poll_budget: Duration::from_millis(500),
             poll_allowance: Duration::from_millis(50),
             release_after: Duration::from_mins(10),
             create_objects: true,

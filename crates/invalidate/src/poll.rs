@@ -46,7 +46,14 @@ pub(crate) struct Poller {
 
 impl Poller {
     /// One answer for each question. After a failure the transaction is aborted, and the rest fail with it.
-    pub(crate) async fn ask(&mut self, client: &Client, questions: &[Question], budget: Duration) -> Vec<Answer> {
+    /// `opened` is when the transaction began.
+    pub(crate) async fn ask(
+        &mut self,
+        client: &Client,
+        questions: &[Question],
+        opened: Instant,
+        budget: Duration,
+    ) -> Vec<Answer> {
         let large = questions.iter().any(|question| question.arrays.iter().any(|array| array.len() > SMALL_BATCH));
         let settings = format!(
             "SET LOCAL lock_timeout = 1; SET LOCAL statement_timeout = {}; SET LOCAL plan_cache_mode = {}",
@@ -65,7 +72,7 @@ impl Poller {
             }
         }
 
-        let (seconds, mut since) = (budget.as_secs_f64(), Instant::now());
+        let (seconds, mut since) = ((opened.elapsed() + budget).as_secs_f64(), Instant::now());
         let polls = questions.iter().map(|question| {
             let statement = self.statements.get(&question.query.sql).and_then(Option::as_ref);
             async move {

@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use pglarder_sql::Value;
 use tokio::sync::Notify;
 
-use crate::instances::Instances;
+use crate::instances::{Instance, Instances};
 use crate::{Entry, Origin, Tags, Values, Watch};
 
 /// Invalidations per hold of the lock, which new fills also need.
@@ -19,13 +19,13 @@ const CHUNK: usize = 2048;
 /// the cycle has published.
 #[derive(Default)]
 pub struct Doomed {
-    entries: Vec<Arc<Entry>>,
+    instances: Vec<Instance>,
     groups: Vec<Instances>,
 }
 
 impl Doomed {
     pub fn len(&self) -> usize {
-        self.entries.len() + self.groups.iter().map(Instances::len).sum::<usize>()
+        self.instances.len() + self.groups.iter().map(Instances::len).sum::<usize>()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -33,7 +33,10 @@ impl Doomed {
     }
 
     pub(crate) fn into_entries(self) -> impl Iterator<Item = Arc<Entry>> {
-        self.entries.into_iter().chain(self.groups.into_iter().flat_map(Instances::into_entries))
+        self.instances
+            .into_iter()
+            .map(|instance| instance.entry)
+            .chain(self.groups.into_iter().flat_map(Instances::into_entries))
     }
 }
 
@@ -174,11 +177,13 @@ impl Group {
                 goes
             };
             let ids: Vec<u32> = instances.candidates(&watch.filter, row).filter(&mut goes).take(CHUNK).collect();
-            for entry in ids.iter().filter_map(|id| instances.remove(*id)) {
-                entry.kill();
-                self.counters.invalidations.fetch_add(1, Relaxed);
-                doomed.entries.push(entry);
+            // In separate passes, so that the cache misses of the second overlap.
+            let before = doomed.instances.len();
+            doomed.instances.extend(ids.iter().filter_map(|id| instances.remove(*id)));
+            for instance in doomed.instances.iter().skip(before) {
+                instance.entry.kill();
             }
+            self.counters.invalidations.fetch_add((doomed.instances.len() - before) as u64, Relaxed);
             if ids.len() < CHUNK {
                 return;
             }

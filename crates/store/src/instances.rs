@@ -51,7 +51,7 @@ impl Instances {
         Some(entry)
     }
 
-    pub(crate) fn remove(&mut self, id: u32) -> Option<Arc<Entry>> {
+    pub(crate) fn remove(&mut self, id: u32) -> Option<Instance> {
         let instance = self.slots.get_mut(id as usize)?.take()?;
         for (key, index) in &mut self.indexes {
             index.remove(*key, &instance.terms, id);
@@ -60,7 +60,7 @@ impl Instances {
         if self.len() == 0 && self.slots.len() > 64 {
             (self.slots, self.free) = (Vec::new(), Vec::new());
         }
-        Some(instance.entry)
+        Some(instance)
     }
 
     pub(crate) fn into_entries(self) -> impl Iterator<Item = Arc<Entry>> {
