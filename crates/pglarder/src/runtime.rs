@@ -5,6 +5,7 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Builder;
 
 /// Work on a blocking thread, such as a name lookup, delays the exit by no more than this.
 const LINGER: Duration = Duration::from_secs(1);
@@ -17,11 +18,9 @@ pub(crate) fn default_threads() -> usize {
 }
 
 pub(crate) fn run<T>(threads: usize, work: impl Future<Output = T>) -> io::Result<T> {
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(threads)
-        .thread_name("pglarder")
-        .enable_all()
-        .build()?;
+    // One thread has nobody to share work with, and its scheduler takes no locks.
+    let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let runtime = builder.worker_threads(threads).thread_name("pglarder").enable_all().build()?;
     let result = runtime.block_on(work);
     runtime.shutdown_timeout(LINGER);
     Ok(result)

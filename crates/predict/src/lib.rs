@@ -1,4 +1,3 @@
 //! Refresh priorities, access paths and containment, with no I/O and the time passed in.
 
-pub mod paths;
 pub mod refresh;
