@@ -37,6 +37,11 @@ pub(super) struct Commits {
     ending: bool,
     /// Of what the replies just taken may acknowledge.
     exposed: Stake,
+    /// The running statement may wait for a lock.
+    may_wait: bool,
+    /// The cycle after the last such statement. Whoever held the lock has committed, maybe unacknowledged so far, and
+    /// the client counts on seeing that.
+    after_lock: Option<Ticket>,
     /// The client's replies are held until this cycle has published, or until this time.
     gate: Option<(Ticket, Instant)>,
 }
@@ -55,6 +60,7 @@ impl Commits {
                 Step::Other(_) => Stake::Nothing,
             };
             self.stake = self.stake.max(stake);
+            self.may_wait |= stake > Stake::Nothing;
             self.ending |= matches!(step, Step::Other(Kind::Commit | Kind::Opaque | Kind::Utility));
         }
     }
@@ -112,6 +118,18 @@ impl Session {
             None if freshness.has_readers(now) => self.commits.gate = Some((ticket, now + MAX_HOLD)),
             None => freshness.bar(ticket),
         }
+    }
+
+    /// Called when a statement's reply is complete.
+    pub(super) fn note_locks(&mut self) {
+        if std::mem::take(&mut self.commits.may_wait) {
+            self.commits.after_lock = Some(self.database.freshness().next(false));
+        }
+    }
+
+    /// The cycle that this session's own statements oblige its reads to wait for.
+    pub(super) fn own_barrier(&self) -> Option<Ticket> {
+        self.commits.gate.map(|(held, _)| held).max(self.commits.after_lock)
     }
 
     pub(crate) fn gate(&self) -> Option<(Ticket, Instant)> {

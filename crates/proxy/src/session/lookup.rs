@@ -250,8 +250,7 @@ impl Session {
         let known = self.attempt.as_ref().and_then(|attempt| attempt.need);
         let (ticket, until) = known.unwrap_or_else(|| {
             let ticket = if context.strict || !recent { freshness.next(true) } else { freshness.barrier() };
-            // Our own commit's cycle, if its acknowledgement is still being held.
-            (self.gate().map_or(ticket, |(held, _)| held.max(ticket)), now + CYCLE_WAIT)
+            (self.own_barrier().map_or(ticket, |own| own.max(ticket)), now + CYCLE_WAIT)
         });
         let published = freshness.has_published(ticket);
         if published && recent {

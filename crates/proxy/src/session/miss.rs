@@ -80,6 +80,7 @@ impl Session {
             self.attempt(now).asked_source = true;
             return Err(Stop::Wait(Wait::Job(Box::pin(fill_from(reply, fill, now)))));
         }
+        self.tracker.needs_plans = plan.user_code && read.signature != 0;
         let refreshable =
             self.proxy.refresher.get().is_some_and(|refresher| refresher.min_cost().is_some()) && !plan.user_code;
         let query = refreshable.then(|| admitted.query());

@@ -94,6 +94,9 @@ impl Session {
             self.send_own_in(portal, &begin, Audience::Begin, Purpose::Client);
             self.tracker.begin_sent();
         }
+        if std::mem::take(&mut self.tracker.needs_plans) && std::mem::take(&mut self.tracker.plans_outdated) {
+            self.send_own("DISCARD PLANS", Audience::Replay, Purpose::Client);
+        }
     }
 
     /// `replaces` is the tag of the next message, if that replaces the unnamed statement anyway.

@@ -241,6 +241,7 @@ impl Session {
     }
 
     fn finish(&mut self, run: Run, now: Instant) {
+        self.note_locks();
         if let Some((outcome, detail, arrived)) = run.report {
             self.record(outcome, detail, None, arrived, now);
         }

@@ -69,6 +69,11 @@ pub(super) struct Tracker {
     wanted: Probe,
     /// The epoch in which the server's cached plans were last known to be current.
     pub(super) planned: u64,
+    /// The context may have changed since then.
+    pub(super) plans_outdated: bool,
+    /// The statement about to be sent fills the cache from a plan that the server has kept, and users' functions may be
+    /// inlined in it with the privileges and settings of another context.
+    pub(super) needs_plans: bool,
     /// A probe has failed, so none may be risked where that would abort a transaction.
     pub(super) fragile: bool,
 }
@@ -91,6 +96,8 @@ impl Tracker {
             deferred: None,
             wanted: Probe::default(),
             planned: epoch,
+            plans_outdated: false,
+            needs_plans: false,
             fragile: false,
         }
     }
@@ -231,6 +238,8 @@ impl Tracker {
     }
 
     pub(super) fn failed(&mut self) {
+        // Our DISCARD PLANS may be among what is skipped.
+        self.plans_outdated = true;
         self.reset = None;
         self.standing = Standing::Barred(Reason::Transaction);
     }
@@ -321,6 +330,7 @@ impl Tracker {
     /// Part or all of the transaction is over, which undoes SET LOCAL, and may run deferred triggers.
     fn unwind(&mut self) {
         self.valid &= !self.unsettled;
+        self.plans_outdated |= self.unsettled;
     }
 
     fn unsure(&mut self) {
@@ -340,6 +350,6 @@ impl Tracker {
         if drift == Drift::Anything {
             self.doubts.clear();
         }
-        (self.valid, self.unsettled) = (false, true);
+        (self.valid, self.unsettled, self.plans_outdated) = (false, true, true);
     }
 }

@@ -2,6 +2,8 @@
 
 mod contexts;
 mod databases;
+mod locks;
+mod migrations;
 mod schemas;
 mod strict;
 mod transactions;
