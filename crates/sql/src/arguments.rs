@@ -1,5 +1,7 @@
 //! What one execution puts in a template's slots: its literals and its bound parameters.
 
+mod exact;
+
 use std::collections::BTreeSet;
 
 use crate::literal::slots;
@@ -50,7 +52,7 @@ impl<'a> Arguments<'a> {
             Source::Constant(literal) => std::slice::from_ref(literal),
         };
         let mut reader = Reader::new(operand, column, self.encoding)?;
-        if operand.cast.is_none() && !self.binary_types_are_certain(literals, column) {
+        if operand.cast.is_none() && !self.binary_types_are_certain(literals, column.type_oid) {
             return None;
         }
         for literal in literals {
@@ -104,10 +106,10 @@ impl<'a> Arguments<'a> {
     }
 
     /// An IN list's elements get a common type. In `bigint_column IN ($1, 1.5)` the bytes of `$1` are a numeric.
-    fn binary_types_are_certain(&self, literals: &[Literal], column: &Column) -> bool {
+    fn binary_types_are_certain(&self, literals: &[Literal], column_type: u32) -> bool {
         let parameters = || literals.iter().filter_map(|literal| self.parameter(literal));
         let widened = literals.iter().any(|literal| matches!(literal, Literal::Number(_)))
-            || parameters().any(|parameter| parameter.declared().is_some_and(|type_oid| type_oid != column.type_oid));
+            || parameters().any(|parameter| parameter.declared().is_some_and(|type_oid| type_oid != column_type));
         !(widened && parameters().any(|parameter| parameter.binary && parameter.declared().is_none()))
     }
 }

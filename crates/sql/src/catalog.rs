@@ -70,6 +70,11 @@ pub struct Relation {
     pub descendants: Vec<Arc<Table>>,
     /// The policies that filter reads, if row security is enabled.
     pub policies: Vec<String>,
+    pub row_security: bool,
+    /// The column numbers of each unique index that covers every row and allows no NULL.
+    pub keys: Vec<Vec<i16>>,
+    /// The database's encoding is UTF-8.
+    pub utf8: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -83,7 +88,10 @@ pub enum RelationKind {
 #[derive(Clone, Debug)]
 pub struct Attribute {
     pub name: String,
+    pub number: i16,
     pub type_oid: u32,
+    pub modifier: i32,
+    pub collation: u32,
     /// Its collation, if it has one, calls strings equal only when their bytes are.
     pub deterministic: bool,
     pub generated: bool,
@@ -135,6 +143,12 @@ pub struct Type {
     pub kind: u8,
     /// `pg_type.typcategory`.
     pub category: u8,
+    /// `pg_type.typlen`.
+    pub len: i16,
+    /// The modifier that a domain gives its base type.
+    pub modifier: i32,
+    /// An enum's labels.
+    pub labels: Vec<String>,
     /// The type of its arrays, or zero.
     pub array: u32,
     /// A domain's base type, an array's element, a range's subtype or a composite's fields.
@@ -213,7 +227,7 @@ impl Catalog {
                 named.types.push(found.oid);
             }
             self.types.entry(found.oid).or_insert_with(|| {
-                self.weight += 2 * OBJECT + text_weight(&found.checks);
+                self.weight += 2 * OBJECT + text_weight(&found.checks) + text_weight(&found.labels);
                 found
             });
         }

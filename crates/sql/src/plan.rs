@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::{Domain, Literal};
+use crate::{Domain, Literal, Shape};
 
 /// The most that running a statement can do, whatever its arguments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +33,8 @@ pub struct Plan {
     pub on_clock: bool,
     /// Running it may call a function that is neither built in nor an extension's, so only its own client may run it.
     pub user_code: bool,
+    /// Its exact form, if it is a plain select-project-join query.
+    pub shape: Option<Arc<Shape>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

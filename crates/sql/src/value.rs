@@ -2,6 +2,7 @@
 
 pub(crate) mod array;
 pub(crate) mod number;
+pub(crate) mod print;
 mod time;
 
 use std::fmt;

@@ -75,8 +75,20 @@ fn families(rows: &[Row]) -> Result<Vec<Relation>, Error> {
                 None if storage == "system" => RelationKind::System,
                 None => RelationKind::Table,
             };
-            let policies = row.try_get("policies")?;
-            relations.push(Relation { table, kind, columns: attributes(row)?, descendants: Vec::new(), policies });
+            let keys: Vec<&str> = row.try_get("unique_keys")?;
+            relations.push(Relation {
+                table,
+                kind,
+                columns: attributes(row)?,
+                descendants: Vec::new(),
+                policies: row.try_get("policies")?,
+                row_security: row.try_get("row_security")?,
+                keys: keys
+                    .iter()
+                    .filter_map(|key| key.split(' ').map(|number| number.parse().ok()).collect())
+                    .collect(),
+                utf8: row.try_get("utf8")?,
+            });
         } else if let Some(root) = relations.last_mut() {
             root.descendants.push(table);
         }
@@ -89,10 +101,21 @@ fn attributes(row: &Row) -> Result<Vec<Attribute>, Error> {
     let types: Vec<u32> = row.try_get("types")?;
     let deterministic: Vec<bool> = row.try_get("deterministic")?;
     let generated: Vec<bool> = row.try_get("generated")?;
-    let columns = names.into_iter().zip(types).zip(deterministic).zip(generated);
-    Ok(columns
-        .map(|(((name, type_oid), deterministic), generated)| Attribute { name, type_oid, deterministic, generated })
-        .collect())
+    let numbers: Vec<i16> = row.try_get("numbers")?;
+    let modifiers: Vec<i32> = row.try_get("modifiers")?;
+    let collations: Vec<u32> = row.try_get("collations")?;
+    let attribute = |(index, name): (usize, String)| {
+        Some(Attribute {
+            name,
+            number: *numbers.get(index)?,
+            type_oid: *types.get(index)?,
+            modifier: *modifiers.get(index)?,
+            collation: *collations.get(index)?,
+            deterministic: *deterministic.get(index)?,
+            generated: *generated.get(index)?,
+        })
+    };
+    Ok(names.into_iter().enumerate().filter_map(attribute).collect())
 }
 
 fn function(row: &Row) -> Result<Function, Error> {
@@ -138,6 +161,9 @@ fn data_type(row: &Row) -> Result<Type, Error> {
         name: row.try_get("name")?,
         kind: row.try_get::<_, i8>("kind")?.cast_unsigned(),
         category: row.try_get::<_, i8>("category")?.cast_unsigned(),
+        len: row.try_get("len")?,
+        modifier: row.try_get("modifier")?,
+        labels: row.try_get("labels")?,
         array: row.try_get("array")?,
         parts: row.try_get("parts")?,
         checks: row.try_get("checks")?,

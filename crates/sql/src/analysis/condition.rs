@@ -23,7 +23,7 @@ pub(super) fn is_comparison(operator: &Name) -> bool {
     COMPARISONS.iter().any(|(name, ..)| *name == operator.name)
 }
 
-fn flipped(op: Comparison) -> Comparison {
+pub(super) fn flipped(op: Comparison) -> Comparison {
     match op {
         Comparison::Lt => Comparison::Gt,
         Comparison::Le => Comparison::Ge,

@@ -11,8 +11,11 @@ mod join;
 mod parse;
 mod query;
 mod scope;
+mod shape;
 mod syntax;
 mod walk;
+
+use std::sync::Arc;
 
 use crate::catalog::{Catalog, Missing};
 use crate::{Effect, Plan, Reason, Refusal};
@@ -41,6 +44,7 @@ pub fn analyse(template: &[u8], search_path: &[String], catalog: &Catalog) -> Re
     if !walk.missing.is_empty() {
         return Err(walk.missing);
     }
+    let plan = plan.map(|plan| Plan { shape: shape::of(template, search_path, catalog).map(Arc::new), ..plan });
     // A walk that got to the end has seen all that runs, whatever else has the same names.
     let harmless = matches!(plan, Ok(_) | Err(Refusal { reason: Reason::NoTable, .. }));
     Ok(Analysis { effect: if harmless { Effect::Reads } else { reach.effect }, plan })

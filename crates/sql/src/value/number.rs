@@ -3,7 +3,7 @@
 use super::oid;
 
 const SCALE: i32 = 18;
-const ONE: i128 = 1_000_000_000_000_000_000;
+pub(crate) const ONE: i128 = 1_000_000_000_000_000_000;
 
 pub(crate) fn is_integer(value: i128) -> bool {
     value % ONE == 0
@@ -69,4 +69,26 @@ fn shift(value: i128, power: i32) -> Option<i128> {
     }
     let factor = 10_i128.checked_pow(power.unsigned_abs())?;
     if power >= 0 { value.checked_mul(factor) } else { (value % factor == 0).then(|| value / factor) }
+}
+
+/// Whether a type has the value. Only the integer types lack any.
+pub(crate) fn fits(type_oid: u32, value: i128) -> bool {
+    let bits = match type_oid {
+        oid::INT2 => 15,
+        oid::INT4 => 31,
+        oid::INT8 => 63,
+        _ => return true,
+    };
+    is_integer(value) && (-(1 << bits)..1 << bits).contains(&(value / ONE))
+}
+
+/// Whether the type's own input or receive function accepts these bytes, given that we can read them.
+pub(crate) fn is_plain(type_oid: u32, binary: bool, bytes: &[u8]) -> bool {
+    let small = |word: &[u8; 2]| u16::from_be_bytes(*word) < 10_000;
+    bytes.len() <= 128
+        && match (binary, type_oid == oid::NUMERIC) {
+            (true, true) => bytes.as_chunks().0.iter().skip(3).all(small),
+            (true, false) => true,
+            (false, point) => bytes.iter().all(|&byte| b"+-0123456789".contains(&byte) || (point && byte == b'.')),
+        }
 }

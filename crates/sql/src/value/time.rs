@@ -3,8 +3,8 @@
 
 use super::Domain;
 
-const SECOND: i64 = 1_000_000;
-const DAY: i64 = 86_400 * SECOND;
+pub(super) const SECOND: i64 = 1_000_000;
+pub(super) const DAY: i64 = 86_400 * SECOND;
 
 pub(super) fn from_text(domain: Domain, text: &[u8]) -> Option<i128> {
     let (least, most) = if domain == Domain::Date { (i32::MIN.into(), i32::MAX.into()) } else { (i64::MIN, i64::MAX) };
@@ -89,7 +89,7 @@ impl Reader<'_> {
 }
 
 /// The day number of the first of a month, which may be the thirteenth.
-fn first_day(year: i64, month: i64) -> i64 {
+pub(super) fn first_day(year: i64, month: i64) -> i64 {
     // In a year that starts in March, the leap day comes last.
     let (year, month) = if month > 2 { (year, month - 3) } else { (year - 1, month + 9) };
     year * 365 + year / 4 - year / 100 + year / 400 + (month * 153 + 2) / 5

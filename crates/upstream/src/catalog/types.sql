@@ -20,7 +20,8 @@ WITH RECURSIVE reached (oid, parts) AS (
     FROM reached r JOIN pg_type t ON t.oid = ANY (r.parts)
 )
 SELECT t.oid, n.nspname::text AS schema, t.typname::text AS name, t.typtype AS kind, t.typcategory AS category,
-    t.typarray AS array, r.parts,
+    t.typarray AS array, r.parts, t.typlen AS len, t.typtypmod AS modifier,
+    ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = t.oid) AS labels,
     ARRAY(
         SELECT 'SELECT ' || pg_get_expr(conbin, 0) FROM pg_constraint WHERE contypid = t.oid AND conbin IS NOT NULL
     ) AS checks,

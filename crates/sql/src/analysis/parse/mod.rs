@@ -5,6 +5,7 @@
 //! exactly once, and it refuses any node that it does not know.
 
 mod expr;
+pub(super) mod plain;
 mod query;
 mod rebuild;
 mod type_name;

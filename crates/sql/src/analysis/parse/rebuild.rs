@@ -12,7 +12,7 @@ const MAX_NESTING: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) struct Cursor<'a> {
-    rest: &'a [Token<'a>],
+    pub rest: &'a [Token<'a>],
     /// How many slots have been passed.
     pub slots: usize,
 }
