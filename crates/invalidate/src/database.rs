@@ -74,6 +74,7 @@ pub struct Database {
     freshness: Freshness,
     /// Counts the times that all analyses were thrown away. Changes only under the state's lock.
     epoch: AtomicU64,
+    flushes: AtomicU64,
     state: Mutex<State>,
     /// False only if no table is under validity periods.
     has_periodic: AtomicBool,
@@ -95,6 +96,7 @@ impl Database {
             shared,
             freshness: Freshness::new(),
             epoch: 0.into(),
+            flushes: 0.into(),
             state: Mutex::default(),
             has_periodic: false.into(),
             progress: Signal::default(),
@@ -113,6 +115,11 @@ impl Database {
     /// A session's context and a template's verdict hold only within one epoch.
     pub fn epoch(&self) -> u64 {
         self.epoch.load(SeqCst)
+    }
+
+    /// Rises when a flush by table, which leaves the epoch alone, has dropped its results.
+    pub fn flushes(&self) -> u64 {
+        self.flushes.load(SeqCst)
     }
 
     pub fn status(&self) -> Status {
@@ -205,6 +212,7 @@ impl Database {
                 group.clear(&mut doomed);
             }
         }
+        self.flushes.fetch_add(1, SeqCst);
         let entries = doomed.len();
         self.shared.reclaim(Cause::Flush, doomed);
         entries

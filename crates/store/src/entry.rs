@@ -65,6 +65,10 @@ impl Entry {
         !self.dead.load(Acquire) && self.generation == self.group.generation()
     }
 
+    pub fn group(&self) -> &Arc<Group> {
+        &self.group
+    }
+
     pub fn key(&self) -> &[u8] {
         &self.key
     }
@@ -93,6 +97,16 @@ impl Entry {
         if extended > credit {
             self.credit.store(extended, Relaxed);
         }
+    }
+
+    /// A dead copy with this reply, for a fill that was cancelled on its way. It is in no store.
+    pub fn outdated(&self, reply: &[u8], cost: Duration) -> Arc<Self> {
+        Arc::new(Self {
+            reply: OnceLock::from(Box::from(reply)),
+            cost_micros: u32::try_from(cost.as_micros()).unwrap_or(u32::MAX).into(),
+            dead: true.into(),
+            ..Self::new(Arc::clone(&self.group), self.id, &self.key, self.hash, 0, self.origin())
+        })
     }
 
     /// Counts a use of the result.

@@ -13,8 +13,10 @@ const MEMORY: Duration = Duration::from_hours(28 * 24);
 const MAX_BALANCE: f64 = 16.0;
 /// In hours, the time between changes that is assumed of a new query.
 const PRIOR_GAP: f64 = 1.0 / 6.0;
-/// Against the threshold, this has a new query checked eight times between two of its changes.
-const FIRST_DAY_WEIGHT: f64 = 2.0;
+/// Against the threshold, this has a new query checked sixteen times between two of its changes.
+const FIRST_DAY_WEIGHT: f64 = 4.0;
+/// The weights of D, R and U. D alone tells one query's pace from another's, so it counts most.
+const WEIGHTS: [f64; 3] = [10.0, 0.6, 0.2];
 /// The exponent by which uncertainty falls with days of experience.
 const DECAY: i32 = 2;
 const EXPIRY_MARGIN: Duration = Duration::from_millis(200);
@@ -132,7 +134,8 @@ impl History {
         }
         let days = spans(self.updated, now).map(|(slot, share)| share * self.watched.at(slot)).sum::<f64>() / age;
         let uncertainty = days.max(1.0).powi(-DECAY);
-        age * (self.dirtiness(self.updated, now) + self.expected_uses(now).ln_1p() + uncertainty)
+        let terms = [self.dirtiness(self.updated, now), self.expected_uses(now).ln_1p(), uncertainty];
+        age * terms.iter().zip(WEIGHTS).map(|(term, weight)| term * weight).sum::<f64>()
     }
 
     fn lifetime(&self) -> Duration {

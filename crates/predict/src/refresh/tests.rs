@@ -67,9 +67,9 @@ fn on_the_first_day_checks_follow_the_time_between_changes_and_the_load() {
         (1..=8).for_each(|hour| history.checked(minutes(hour * 60), hour <= changes));
         history
     };
-    assert!(is_chosen(&watched(7), AGEING, minutes(490), 0.0));
-    assert!(!is_chosen(&watched(7), AGEING, minutes(490), 8.0));
-    assert!(!is_chosen(&watched(0), AGEING, minutes(490), 0.0));
+    assert!(is_chosen(&watched(7), AGEING, minutes(486), 0.0));
+    assert!(!is_chosen(&watched(7), AGEING, minutes(486), 8.0));
+    assert!(!is_chosen(&watched(0), AGEING, minutes(486), 0.0));
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn later_the_hours_of_change_and_of_use_count() {
         is_chosen(&history, AGEING, minutes(from + wait), 0.0)
     };
     assert!(is_due_within(9, 10) && is_due_within(8, 30) && is_due_within(3, 40));
-    assert!(!is_due_within(3, 10) && !is_due_within(20, 120));
+    assert!(!is_due_within(3, 5) && !is_due_within(20, 120));
 }
 
 #[test]
