@@ -161,7 +161,9 @@ impl<'a> Resolver<'a> {
             let oid = if to.array { found.array } else { found.oid };
             let casts = &self.catalog.globals()?.casts;
             let users = casts.iter().any(|cast| is_built_in(cast.source) && [oid, found.oid].contains(&cast.target));
-            cast = Some((!to.modified && !users).then_some(oid)?);
+            // Naming another schema takes a privilege on it.
+            let open = to.name.schema.is_none() || is_built_in(oid);
+            cast = Some((open && !to.modified && !users).then_some(oid)?);
         }
         Some(Operand { source: argument.source.clone(), cast, negated: argument.negated, array: argument.array })
     }

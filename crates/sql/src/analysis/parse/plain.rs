@@ -98,7 +98,11 @@ impl<'a> Parser<'a> {
     }
 
     fn identifier(&mut self) -> Option<&'a str> {
-        if listed(RESERVED, self.input.word(0)) { None } else { self.input.eat_name() }
+        match self.input.peek(0)? {
+            Token::Word(word) if !listed(RESERVED, word) => self.input.eat_name(),
+            Token::Quoted(_) => self.input.eat_name(),
+            _ => None,
+        }
     }
 
     fn list(&mut self, mut item: impl FnMut(&mut Self) -> Option<()>) -> Option<()> {
