@@ -1,4 +1,5 @@
 use std::fmt::Write;
+use std::path::PathBuf;
 
 use crate::cluster::free_port;
 use crate::{Cluster, Error};
@@ -32,6 +33,8 @@ pub struct Builder {
     hba: String,
     files: Vec<(String, Vec<u8>)>,
     initdb_arguments: Vec<String>,
+    parent: Option<PathBuf>,
+    major: Option<u32>,
 }
 
 impl Builder {
@@ -60,9 +63,22 @@ impl Builder {
         self
     }
 
+    /// Makes the private directory in this one, which the server's user has to be able to reach. A path that leaves no
+    /// room for the socket's name is passed over for the temporary directory.
+    pub fn within(mut self, parent: impl Into<PathBuf>) -> Self {
+        self.parent = Some(parent.into());
+        self
+    }
+
+    /// Prefers this major version where several are installed.
+    pub fn major(mut self, major: u32) -> Self {
+        self.major = Some(major);
+        self
+    }
+
     /// Makes the cluster, and returns once it accepts connections.
     pub fn start(self) -> Result<Cluster, Error> {
-        let mut cluster = Cluster::create(&self.initdb_arguments)?;
+        let mut cluster = Cluster::create(&self.initdb_arguments, self.parent.as_deref(), self.major)?;
         cluster.install("postgresql.conf", self.configuration())?;
         cluster.install("pg_hba.conf", self.hba + TRUST)?;
         for (name, contents) in &self.files {

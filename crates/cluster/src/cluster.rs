@@ -18,7 +18,7 @@ use crate::{Builder, Error, programs};
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(5);
 /// A Unix socket's whole path has to fit in about 100 bytes.
-const LONGEST_PARENT: usize = 60;
+const LONGEST_PARENT: usize = 70;
 
 /// A running PostgreSQL server whose superuser is `postgres`. Dropping it stops the server and removes its files.
 #[derive(Debug)]
@@ -27,7 +27,7 @@ pub struct Cluster {
     account: Account,
     port: u16,
     server: Mutex<Option<Child>>,
-    _watchdog: Watchdog,
+    watchdog: Watchdog,
     directory: TempDir,
 }
 
@@ -107,12 +107,16 @@ impl Cluster {
         self.launch()
     }
 
-    pub(crate) fn create(initdb_arguments: &[String]) -> Result<Self, Error> {
-        let programs = programs::find()?;
-        let directory = private_directory()?;
+    pub(crate) fn create(
+        initdb_arguments: &[String],
+        parent: Option<&Path>,
+        major: Option<u32>,
+    ) -> Result<Self, Error> {
+        let programs = programs::find(major)?;
+        let directory = private_directory(parent)?;
         let account = Account::adopt(directory.path())?;
         let watchdog = Watchdog::start(account, &programs.join("pg_ctl"), directory.path())?;
-        let cluster = Self { programs, account, port: 0, server: Mutex::new(None), _watchdog: watchdog, directory };
+        let cluster = Self { programs, account, port: 0, server: Mutex::new(None), watchdog, directory };
         let mut arguments = vec!["--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync"];
         arguments.extend(initdb_arguments.iter().map(String::as_str));
         cluster.run("initdb", &arguments)?;
@@ -133,6 +137,7 @@ impl Cluster {
         command.args(["-p", &self.port.to_string()]).process_group(0).stdout(Stdio::null()).stderr(log);
         let mut slot = self.server.lock().unwrap_or_else(PoisonError::into_inner);
         let server = slot.insert(command.spawn().map_err(Error::io("run postgres"))?);
+        self.watchdog.watch(Some(server.id()));
         let deadline = Instant::now() + START_TIMEOUT;
         while !self.is_ready(server) {
             if server.try_wait().map_err(Error::io("wait for postgres"))?.is_some() {
@@ -160,6 +165,7 @@ impl Cluster {
             self.run("pg_ctl", &["stop", "--no-wait", "--mode", mode])?;
             server.wait().map_err(Error::io("wait for postgres"))?;
         }
+        self.watchdog.watch(None);
         *slot = None;
         Ok(())
     }
@@ -186,9 +192,9 @@ impl Drop for Cluster {
     }
 }
 
-fn private_directory() -> Result<TempDir, Error> {
-    let parent = Some(env::temp_dir())
-        .filter(|path| path.is_absolute() && path.as_os_str().len() <= LONGEST_PARENT)
+fn private_directory(parent: Option<&Path>) -> Result<TempDir, Error> {
+    let parent = (parent.map(Path::to_owned).into_iter().chain([env::temp_dir()]))
+        .find(|path| path.is_absolute() && path.as_os_str().len() <= LONGEST_PARENT)
         .unwrap_or_else(|| "/tmp".into());
     tempfile::Builder::new()
         .prefix("pglarder-")

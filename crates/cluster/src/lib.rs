@@ -1,4 +1,4 @@
-//! A private PostgreSQL server for the demo and the tests.
+//! A private PostgreSQL server for cache tables, the demo and the tests.
 //!
 //! The server listens on a free loopback port, keeps everything in a temporary directory, and does not outlive the
 //! process that started it, however that process ends.

@@ -15,16 +15,17 @@ const VERSIONED: [(&str, &str); 5] = [
     ("/Applications/Postgres.app/Contents/Versions", ""),
 ];
 
-pub(crate) fn find() -> Result<PathBuf, Error> {
+pub(crate) fn find(major: Option<u32>) -> Result<PathBuf, Error> {
     if let Some(chosen) = env::var_os("PG_BIN").filter(|value| !value.is_empty()) {
         let chosen = PathBuf::from(chosen);
         // The programs run in the cluster's directory, where a relative path would mean something else.
         return chosen.canonicalize().ok().filter(|path| has_server(path)).ok_or(Error::WrongDirectory(chosen));
     }
     let path = env::var_os("PATH").unwrap_or_default();
-    from_pg_config()
-        .into_iter()
-        .chain(newest_first())
+    let wanted = newest_first().filter(|(version, _)| Some(*version) == major);
+    (wanted.map(|(_, directory)| directory))
+        .chain(from_pg_config())
+        .chain(newest_first().map(|(_, directory)| directory))
         .chain(env::split_paths(&path))
         .chain([PathBuf::from("/usr/local/pgsql/bin")])
         .find(|directory| directory.is_absolute() && has_server(directory))
@@ -40,7 +41,7 @@ fn from_pg_config() -> Option<PathBuf> {
     Some(String::from_utf8(output.stdout).ok()?.trim_end().into())
 }
 
-fn newest_first() -> impl Iterator<Item = PathBuf> {
+fn newest_first() -> impl Iterator<Item = (u32, PathBuf)> {
     let mut found = Vec::new();
     for (parent, prefix) in VERSIONED {
         for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
@@ -50,5 +51,5 @@ fn newest_first() -> impl Iterator<Item = PathBuf> {
         }
     }
     found.sort();
-    found.into_iter().rev().map(|(_, directory)| directory)
+    found.into_iter().rev()
 }

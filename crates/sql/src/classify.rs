@@ -1,8 +1,10 @@
 //! Tells a statement's [`Kind`] from its tokens. `None`, throughout, means [`Kind::Utility`].
 
 mod admin;
+mod cache_table;
 mod cursor;
 mod ddl;
+mod predicate;
 mod query;
 mod session;
 
@@ -58,8 +60,10 @@ fn command(verb: &str, mut cursor: Cursor<'_>, literals: &[u8], text: &[u8]) -> 
         "reset" => session::reset(cursor),
         "discard" => session::discard(cursor),
         "deallocate" => session::deallocate(cursor),
+        "create" if cursor.eat(&["cache"]) => Some(Kind::Admin(cache_table::create(cursor, literals))),
+        "drop" if cursor.eat(&["cache"]) => Some(Kind::Admin(cache_table::drop(cursor))),
         "create" => ddl::create(cursor, literals),
-        "alter" => ddl::alter(cursor),
+        "alter" => cache_table::alter(cursor.clone()).or_else(|| ddl::alter(cursor)),
         "drop" => ddl::drop(cursor),
         _ => None,
     }

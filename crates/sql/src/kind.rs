@@ -1,5 +1,7 @@
 //! What a statement is, as far as its words alone can tell.
 
+use crate::Comparison;
+
 /// A statement's class. Whatever does not match a class exactly is [`Kind::Utility`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -65,6 +67,9 @@ pub enum Admin {
     ShowTemplates,
     ShowTables,
     ShowPaths,
+    ShowAdvice,
+    /// CREATE or DROP CACHE TABLE, or ALTER TABLE with a cache key or reference.
+    Define(TableName, CacheAction),
     /// `FLUSH CACHE [FOR TABLE [schema.]name]`.
     Flush(Option<TableName>),
 }
@@ -73,4 +78,59 @@ pub enum Admin {
 pub struct TableName {
     pub schema: Option<String>,
     pub name: String,
+}
+
+/// What a statement does to a cache table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum CacheAction {
+    Create(Extent),
+    Drop,
+    AddKey(String),
+    DropKey(String),
+    AddReference(CacheReference),
+    DropReference(CacheReference),
+}
+
+/// Which of a table's rows its cache table holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Extent {
+    Whole,
+    Where(Predicate),
+    OnDemand,
+}
+
+/// `FROM from TO table (to)`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CacheReference {
+    pub from: String,
+    pub table: TableName,
+    pub to: String,
+}
+
+/// A cache table's WHERE clause. Its constants are text, to be read as their column's type.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Predicate<V = String> {
+    /// `column op v` for at least one of the values, of which only `Eq` has several.
+    Compare {
+        column: String,
+        op: Comparison,
+        values: Vec<V>,
+    },
+    Null {
+        column: String,
+        negated: bool,
+    },
+    All(Vec<Self>),
+    Any(Vec<Self>),
+}
+
+impl Predicate {
+    pub const OPERATORS: [(&str, Comparison); 6] = [
+        ("=", Comparison::Eq),
+        ("<>", Comparison::Ne),
+        ("<", Comparison::Lt),
+        ("<=", Comparison::Le),
+        (">", Comparison::Gt),
+        (">=", Comparison::Ge),
+    ];
 }

@@ -97,6 +97,8 @@ pub(super) const KEYS: &[Key] = keys! {
     "release_after", Reload, options.release_after,
         |input| input.duration(100 * MILLISECOND..=365 * 24 * HOUR)?, |value| duration(*value);
     "create_objects", Reload, options.create_objects, |input| input.boolean()?, |value| Value::Boolean(*value);
+    "cache_database", Restart, cache_tables.server, |input| Some(input.parsed()?), |value| value.as_ref().map(text);
+    "cache_table_size", Restart, cache_tables.max_bytes, |input| input.size(1 << 12..=1 << 44)?, |value| size(*value);
 
     "tls.cert", Reload, tls.cert, |input| Some(input.path()?), |value| value.as_ref().map(|path| text(path.display()));
     "tls.key", Reload, tls.key, |input| Some(input.path()?), |value| value.as_ref().map(|path| text(path.display()));
@@ -109,6 +111,16 @@ pub(super) const KEYS: &[Key] = keys! {
     "refresh.max_load", Reload, refresh.scheduler.max_load, |input| input.count(1..=1_000_000)?, |value| count(*value);
     "refresh.timeout", Reload, refresh.timeout, |input| input.duration(MILLISECOND..=HOUR)?, |value| duration(*value);
     "refresh.warm_restart", Reload, refresh.warm_restart, |input| input.boolean()?, |value| Value::Boolean(*value);
+
+    "prediction.containment", Reload, prediction.containment, |input| input.boolean()?, |value| Value::Boolean(*value);
+    "prediction.prefetch", Reload, prediction.prefetch, |input| input.boolean()?, |value| Value::Boolean(*value);
+    "prediction.union", Reload, prediction.union, |input| input.boolean()?, |value| Value::Boolean(*value);
+    "prediction.remainder", Reload, prediction.remainder, |input| input.boolean()?, |value| Value::Boolean(*value);
+    "prediction.budget", Reload, prediction.budget, |input| input.count(0..=1_000_000)?, |value| count(*value);
+    "prediction.min_latency", Reload, prediction.min_latency,
+        |input| input.duration(Duration::ZERO..=HOUR)?, |value| duration(*value);
+    "prediction.max_cost", Reload, prediction.max_cost,
+        |input| input.duration(MILLISECOND..=60 * SECOND)?, |value| duration(*value);
 
     "databases.include", Reload, options.databases.include, |input| input.list(name)?, |value| list(value);
     "databases.exclude", Reload, options.databases.exclude, |input| input.list(name)?, |value| list(value);

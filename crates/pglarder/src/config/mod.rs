@@ -17,7 +17,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use pglarder_invalidate::Options;
-use pglarder_proxy::Settings;
+use pglarder_proxy::{Prediction, Settings};
 use pglarder_wire::{ListenAddress, ServerTls, Upstream};
 use tracing::Level;
 
@@ -61,9 +61,11 @@ pub(crate) struct Config {
     pub(crate) verify: f64,
     pub(crate) admin_role: Option<String>,
     pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) cache_tables: pglarder_tables::Options,
     pub(crate) refresh: Refresh,
     pub(crate) tls: Tls,
     pub(crate) options: Options,
+    pub(crate) prediction: Prediction,
 }
 
 impl Default for Config {
@@ -82,9 +84,11 @@ impl Default for Config {
             verify: settings.verify,
             admin_role: None,
             state_dir: None,
+            cache_tables: pglarder_tables::Options::default(),
             refresh: Refresh::default(),
             tls: Tls::default(),
             options: Options::default(),
+            prediction: settings.prediction,
         }
     }
 }
@@ -109,6 +113,7 @@ impl Config {
             verify: self.verify,
             shadow: self.mode == Mode::Shadow,
             max_connections: self.max_connections,
+            prediction: self.prediction,
         })
     }
 

@@ -1,6 +1,7 @@
 //! Our own statements, one module for each.
 
 mod access;
+mod cache_tables;
 mod explain;
 mod flush;
 mod last;
@@ -17,8 +18,10 @@ use parking_lot::Mutex;
 use pglarder_invalidate::Cache;
 use pglarder_proxy::{ColumnType, Failure, Request, Rows};
 use pglarder_sql::{Admin, Encoding};
+use pglarder_tables::Tables;
 use tokio::sync::Semaphore;
 
+pub(crate) use self::cache_tables::Copies;
 use crate::config::{Config, Mode};
 use crate::metrics::Metrics;
 
@@ -33,6 +36,7 @@ pub(crate) struct Console {
     started: Instant,
     policy: Mutex<Policy>,
     connections: Semaphore,
+    tables: Arc<Tables>,
 }
 
 /// The part of the configuration that the cache does not hold.
@@ -50,9 +54,9 @@ impl From<&Config> for Policy {
 }
 
 impl Console {
-    pub(crate) fn new(cache: Arc<Cache>, metrics: Arc<Metrics>, config: &Config) -> Self {
+    pub(crate) fn new(cache: Arc<Cache>, metrics: Arc<Metrics>, tables: Arc<Tables>, config: &Config) -> Self {
         let connections = Semaphore::new(MAX_SERVICE_CONNECTIONS);
-        Self { cache, metrics, started: Instant::now(), policy: Mutex::new(config.into()), connections }
+        Self { cache, metrics, started: Instant::now(), policy: Mutex::new(config.into()), connections, tables }
     }
 
     pub(crate) fn reconfigure(&self, config: &Config) {
@@ -70,10 +74,13 @@ impl Console {
             }
             Admin::ShowPaths => {
                 self.authorize(request, "SHOW CACHE PATHS").await?;
-                Ok(paths::run())
+                Ok(paths::run(request))
             }
+            Admin::ShowAdvice => cache_tables::advise(self, request).await,
+            Admin::Define(table, action) => cache_tables::define(self, request, table, action).await,
             Admin::ShowTables => {
-                tables::run(&self.authorize(request, "SHOW CACHE TABLES").await?, &request.database).await
+                let access = self.authorize(request, "SHOW CACHE TABLES").await?;
+                tables::run(&access, &request.database, self.tables.report(&request.database)).await
             }
             Admin::Flush(table) => {
                 flush::run(&self.authorize(request, "FLUSH CACHE").await?, request, table.as_ref()).await
@@ -90,6 +97,8 @@ impl pglarder_proxy::Console for Console {
             Admin::ShowStatus => status::COLUMNS,
             Admin::ShowTemplates => templates::COLUMNS,
             Admin::ShowTables => tables::COLUMNS,
+            Admin::ShowAdvice => cache_tables::ADVICE_COLUMNS,
+            Admin::Define(..) => cache_tables::DEFINE_COLUMNS,
             Admin::ShowPaths => paths::COLUMNS,
             Admin::Flush(_) => flush::COLUMNS,
         }

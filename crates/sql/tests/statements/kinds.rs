@@ -1,4 +1,6 @@
-use pglarder_sql::{Admin, Dialect, Isolation, Kind, TableName};
+use pglarder_sql::{
+    Admin, CacheAction, CacheReference, Comparison, Dialect, Extent, Isolation, Kind, Predicate, TableName,
+};
 
 use crate::scan;
 
@@ -161,8 +163,40 @@ fn admin() {
         ("show cache stats", "STATUS"),
         ("show cache last 5", "one word"),
         ("flush cache t", "FOR TABLE"),
+        ("create cache t", "CREATE CACHE TABLE name"),
+        ("create cache table t on demand where a = 1", "CREATE CACHE TABLE name"),
+        ("create cache table t where f(a) = 1", "plain constants"),
+        ("create cache table t where a = $1", "plain constants"),
+        ("create cache table t where a = b", "plain constants"),
+        ("drop cache table a, b", "one name"),
+        ("alter table t add cache key a, b", "one column"),
+        ("alter table t drop cache reference from a to u", "FROM column TO table"),
         ("flush cache for table a, b", "one name"),
     ] {
         assert!(matches!(kinds(sql).as_slice(), [Kind::Admin(Err(message))] if message.contains(hint)), "{sql}");
+    }
+}
+
+#[test]
+fn cache_tables() {
+    let name = |name: &str| TableName { schema: None, name: name.into() };
+    let define = |action| Kind::Admin(Ok(Admin::Define(name("t"), action)));
+    let reference = CacheReference { from: "a".into(), table: name("u"), to: "B".into() };
+    let among = Predicate::Compare { column: "a".into(), op: Comparison::Eq, values: vec!["1".into(), "-2".into()] };
+    let either = Predicate::Any(vec![among, Predicate::Null { column: "b".into(), negated: true }]);
+    check("show cache advice", &Kind::Admin(Ok(Admin::ShowAdvice)));
+    check("CREATE CACHE TABLE t", &define(CacheAction::Create(Extent::Whole)));
+    check("create cache table t on demand", &define(CacheAction::Create(Extent::OnDemand)));
+    check(
+        "create cache table t where a in (1, -2) or b is not null",
+        &define(CacheAction::Create(Extent::Where(either))),
+    );
+    check("drop cache table t", &define(CacheAction::Drop));
+    check("alter table t add cache key a", &define(CacheAction::AddKey("a".into())));
+    check("alter table t drop cache key a", &define(CacheAction::DropKey("a".into())));
+    check("alter table t add cache reference from a to u (\"B\")", &define(CacheAction::AddReference(reference)));
+    // These add a column named `cache`.
+    for rest in ["text", "key", "key not null", "key, add b int", "reference"] {
+        check(&format!("alter table t add cache {rest}"), &Kind::Utility);
     }
 }
