@@ -36,5 +36,5 @@ pub use follower::Follower;
 pub use freshness::{Freshness, Ticket};
 pub use observer::{Cause, Observer, PollOutcome};
 pub use options::{Options, Precision, Rule, Validity};
-pub use query::{Actor, Custom, Extended, Query, write_key};
+pub use query::{Actor, Custom, Extended, KeyParts, Query, read_key, write_key};
 pub use template::{SearchPath, Template, Verdict};

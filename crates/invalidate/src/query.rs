@@ -93,6 +93,40 @@ pub fn write_key<B: AsRef<[u8]>>(
     }
 }
 
+/// What [`write_key`] wrote, but for the group and the custom settings.
+pub struct KeyParts<'a> {
+    pub actor: u64,
+    pub literals: &'a [u8],
+    /// Stands for the row limit, the description and the types. Empty for a simple query, like `arguments`.
+    pub manner: &'a [u8],
+    pub arguments: &'a [u8],
+}
+
+pub fn read_key<'a>(mut key: &'a [u8], group: &Group) -> Option<KeyParts<'a>> {
+    take_number(&mut key)?;
+    let (actor, literals) = (take_number(&mut key)?, take(&mut key)?);
+    for _ in &group.tags().plan().settings {
+        take(&mut key)?;
+    }
+    let rest = key;
+    if !key.is_empty() {
+        take_number(&mut key)?;
+        take_number(&mut key)?;
+        take(&mut key)?;
+    }
+    Some(KeyParts { actor, literals, manner: rest.get(..rest.len() - key.len())?, arguments: key })
+}
+
+fn take<'a>(key: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = usize::try_from(take_number(key)?).ok()?;
+    key.split_off(..len)
+}
+
+fn take_number(key: &mut &[u8]) -> Option<u64> {
+    let bytes = key.split_off(..=key.iter().position(|byte| *byte < 0x80)?)?;
+    Some(bytes.iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)))
+}
+
 fn put(key: &mut Vec<u8>, bytes: &[u8]) {
     put_number(key, bytes.len() as u64);
     key.extend_from_slice(bytes);
@@ -197,31 +231,40 @@ impl Query {
         }
     }
 
-    /// Our own composer takes text, and this is in the client's encoding.
     fn messages(&self) -> BytesMut {
-        fn message(out: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
-            out.put_u8(tag);
-            out.put_u32(u32::try_from(4 + parts.iter().map(|part| part.len()).sum::<usize>()).unwrap_or(0));
-            for part in parts {
-                out.put_slice(part);
-            }
-        }
         let mut out = BytesMut::new();
-        let Some(extended) = &self.extended else {
+        if self.extended.is_some() {
+            self.write_extended(&mut out, b"");
+            compose::sync(&mut out);
+        } else {
             message(&mut out, b'Q', &[&self.sql, b"\0"]);
-            return out;
-        };
-        let types = u16::try_from(extended.types.len() / 4).unwrap_or(0).to_be_bytes();
-        message(&mut out, b'P', &[b"\0", &self.sql, b"\0", &types, &extended.types]);
-        if !extended.description.is_empty() {
-            compose::describe_statement(&mut out, b"");
         }
-        message(&mut out, b'B', &[b"\0\0", &extended.arguments]);
-        if extended.describes {
-            message(&mut out, b'D', &[b"P\0"]);
-        }
-        message(&mut out, b'E', &[b"\0", &extended.limit.to_be_bytes()]);
-        compose::sync(&mut out);
         out
+    }
+
+    /// The messages, up to the Sync, that run it through a statement and a portal of this name. A simple query gets
+    /// the same description, rows and completion this way.
+    pub fn write_extended(&self, out: &mut BytesMut, name: &[u8]) {
+        let simple = Extended { types: vec![], description: vec![], arguments: vec![0; 6], describes: true, limit: 0 };
+        let extended = self.extended.as_ref().unwrap_or(&simple);
+        let types = u16::try_from(extended.types.len() / 4).unwrap_or(0).to_be_bytes();
+        message(out, b'P', &[name, b"\0", &self.sql, b"\0", &types, &extended.types]);
+        if !extended.description.is_empty() {
+            compose::describe_statement(out, name);
+        }
+        message(out, b'B', &[name, b"\0", name, b"\0", &extended.arguments]);
+        if extended.describes {
+            message(out, b'D', &[b"P", name, b"\0"]);
+        }
+        message(out, b'E', &[name, b"\0", &extended.limit.to_be_bytes()]);
+    }
+}
+
+/// Our own composer takes text, and this is in the client's encoding.
+fn message(out: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
+    out.put_u8(tag);
+    out.put_u32(u32::try_from(4 + parts.iter().map(|part| part.len()).sum::<usize>()).unwrap_or(0));
+    for part in parts {
+        out.put_slice(part);
     }
 }

@@ -5,9 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pglarder_invalidate::{Database, Query, SearchPath, Template};
+use pglarder_predict::paths::Strategy;
 use pglarder_sql::{Admin, Dialect, Reason, Refusal};
 use pglarder_store::Entry;
 use pglarder_wire::ServerTls;
+
+use crate::{Prediction, Predictor};
 
 #[derive(Clone)]
 pub struct Settings {
@@ -18,11 +21,12 @@ pub struct Settings {
     pub shadow: bool,
     /// Further clients are refused.
     pub max_connections: usize,
+    pub prediction: Prediction,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { tls: None, verify: 0.0, shadow: false, max_connections: 10_000 }
+        Self { tls: None, verify: 0.0, shadow: false, max_connections: 10_000, prediction: Prediction::default() }
     }
 }
 
@@ -34,6 +38,8 @@ pub enum Outcome {
     Checked,
     /// Answered by a [`Source`].
     Local,
+    /// Worked out from a stored result that has its rows, or from one that has some and a query for the rest.
+    Derived,
     Miss,
     Bypass(Reason),
 }
@@ -51,6 +57,8 @@ pub trait Observer: Send + Sync {
     /// Called for every statement, hits included, so it has to be quick.
     fn answered(&self, outcome: Outcome, took: Duration);
     fn verified(&self, verification: Verification);
+    /// A query that no client wrote has been sent on a client's connection.
+    fn speculated(&self, strategy: Strategy);
 }
 
 /// A session's last statement that was not one of ours.
@@ -68,6 +76,7 @@ pub struct Last {
 pub struct Request {
     pub statement: Admin,
     pub database: Arc<Database>,
+    pub predictor: Arc<Predictor>,
     /// The current role. `None` when it cannot be found out, which grants nothing.
     pub role: Option<String>,
     pub path: SearchPath,

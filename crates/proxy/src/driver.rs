@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
 use futures_util::task::AtomicWaker;
@@ -21,6 +21,7 @@ use crate::session::{Finished, Job, Session, Wait};
 
 const SMALL_READ: usize = 2 << 10;
 const LARGE_READ: usize = 64 << 10;
+const INTERRUPT_WAIT: Duration = Duration::from_secs(10);
 
 /// What other tasks have to tell a session.
 #[derive(Default)]
@@ -36,9 +37,10 @@ impl Interrupts {
         self.waker.wake();
     }
 
+    /// Takes effect when the session is woken, or at once if the request may end a read of the session's own: the
+    /// statement that waits for that read would otherwise go on.
     pub(crate) fn cancel(&self) {
         self.cancelled.store(true, Release);
-        self.wake();
     }
 }
 
@@ -127,6 +129,10 @@ struct Waits {
     for_input: bool,
     /// Nothing may be written to the client until this ends.
     gate: Option<Job>,
+    /// Ends when one of the session's own reads has taken too long, which is at this time.
+    alarm: Option<(Instant, Job)>,
+    /// Cancels that read.
+    interrupt: Option<Job>,
 }
 
 impl Driver {
@@ -144,10 +150,8 @@ impl Driver {
             interrupts.waker.register(cx.waker());
             loop {
                 let now = Instant::now();
-                if interrupts.woken.load(Acquire)
-                    && interrupts.woken.swap(false, AcqRel)
-                    && interrupts.cancelled.swap(false, AcqRel)
-                    && session.cancel()
+                let woken = interrupts.woken.load(Acquire) && interrupts.woken.swap(false, AcqRel);
+                if (woken || session.is_reading_ahead()) && interrupts.cancelled.swap(false, AcqRel) && session.cancel()
                 {
                     waits.statement = None;
                 }
@@ -159,7 +163,7 @@ impl Driver {
                 if proxy.is_draining() && client.input.is_empty() {
                     session.shut_down();
                 }
-                let mut moved = waits.poll(session, cx);
+                let mut moved = waits.poll(session, cx) | waits.watch(session, listed.as_ref(), now, cx);
 
                 if waits.gate.is_none() {
                     let mut slices = [IoSlice::new(&[]); 8];
@@ -226,6 +230,25 @@ impl Waits {
         if std::mem::take(&mut self.for_input) {
             self.statement = None;
         }
+    }
+
+    /// Cancels the session's own read once it is overdue. Says whether anything happened.
+    fn watch(&mut self, session: &mut Session, listed: Option<&Listed>, now: Instant, cx: &mut Context<'_>) -> bool {
+        if self.interrupt.take_if(|job| job.as_mut().poll(cx).is_ready()).is_some() {
+            session.end_interrupt(now);
+            return true;
+        }
+        let due = session.alarm();
+        if due != self.alarm.as_ref().map(|(at, _)| *at) {
+            self.alarm = due.map(|at| (at, bounded(at, std::future::pending())));
+        }
+        let Some(listed) = listed else { return false };
+        let rang = self.alarm.take_if(|(_, job)| job.as_mut().poll(cx).is_ready()).is_some();
+        if rang {
+            session.begin_interrupt(now);
+            self.interrupt = Some(bounded(now + INTERRUPT_WAIT, listed.interrupt()));
+        }
+        rang
     }
 
     /// Says whether a wait has ended.

@@ -6,6 +6,7 @@
 mod api;
 mod driver;
 mod outbox;
+mod predictor;
 mod proxy;
 mod session;
 
@@ -13,4 +14,5 @@ pub use api::{
     ColumnType, Console, Failure, Last, Observer, Outcome, Refresher, Reply, Request, Rows, Settings, Source,
     Verification,
 };
+pub use predictor::{PathRule, Prediction, Predictor};
 pub use proxy::Proxy;

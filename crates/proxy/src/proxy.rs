@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 
 use crate::driver::{Driver, Interrupts};
 use crate::session::Session;
-use crate::{Console, Observer, Refresher, Settings, Source};
+use crate::{Console, Observer, Predictor, Refresher, Settings, Source};
 
 /// Connections that may be open beyond the limit, to be told about it or to cancel a query.
 const OVERFLOW: usize = 256;
@@ -29,6 +29,7 @@ pub struct Proxy {
     pub(crate) console: Arc<dyn Console>,
     pub(crate) source: OnceLock<Arc<dyn Source>>,
     pub(crate) refresher: OnceLock<Arc<dyn Refresher>>,
+    pub(crate) predictor: Arc<Predictor>,
     settings: RwLock<Settings>,
     /// `verify` as a threshold for a random number, and `shadow`: a hit reads them without the lock.
     check_below: AtomicU64,
@@ -54,6 +55,20 @@ pub(crate) struct Listed {
     key: Vec<u8>,
 }
 
+impl Listed {
+    /// Cancels what the server is running for this session, without a word to the session.
+    pub(crate) fn interrupt(&self) -> impl Future<Output = ()> + Send + use<> {
+        let (session, key) = (self.proxy.sessions.lock().get(&self.key).cloned(), self.key.clone());
+        async move {
+            if let Some((canceller, _)) = session
+                && let Err(error) = canceller.cancel(&key).await
+            {
+                tracing::debug!(error = ?error.to_string(), "could not cancel a prefetch");
+            }
+        }
+    }
+}
+
 impl Drop for Listed {
     fn drop(&mut self) {
         self.proxy.sessions.lock().remove(&self.key);
@@ -73,6 +88,7 @@ impl Proxy {
             console,
             source: OnceLock::new(),
             refresher: OnceLock::new(),
+            predictor: Arc::default(),
             settings: RwLock::default(),
             check_below: 0.into(),
             shadow: false.into(),
@@ -90,6 +106,7 @@ impl Proxy {
         #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "the cast saturates")]
         self.check_below.store((settings.verify * (f64::from(u32::MAX) + 1.0)) as u64, Relaxed);
         self.shadow.store(settings.shadow, Relaxed);
+        self.predictor.reconfigure(settings.prediction);
         *self.settings.write() = settings;
     }
 
@@ -154,8 +171,9 @@ impl Proxy {
         let session = self.sessions.lock().get(key).cloned();
         // The keys are the server's own, so a request that a load balancer sent to the wrong proxy still works.
         let Some((canceller, interrupts)) = session else { return self.cache.upstream().cancel(key).await };
-        let sent = canceller.cancel(key).await;
         interrupts.cancel();
+        let sent = canceller.cancel(key).await;
+        interrupts.wake();
         sent
     }
 

@@ -8,9 +8,13 @@ mod capture;
 mod commits;
 mod console;
 mod context;
+mod derive;
+mod flight;
+mod learning;
 mod lookup;
 mod miss;
 mod own;
+mod prefetch;
 mod prepared;
 mod queue;
 mod relay;
@@ -18,6 +22,7 @@ mod replies;
 mod requests;
 mod step;
 mod tracker;
+mod union;
 mod unit;
 
 use std::pin::Pin;
@@ -31,7 +36,7 @@ use pglarder_store::Entry;
 use pglarder_wire::compose;
 
 use crate::outbox::Outbox;
-use crate::{Failure, Last, Outcome, Proxy, Rows};
+use crate::{Failure, Last, Outcome, Predictor, Proxy, Rows};
 
 /// Past this many bytes for one side, nothing more is taken from the other.
 const HIGH_WATER: usize = 128 << 10;
@@ -60,6 +65,7 @@ pub(crate) enum Finished {
 }
 
 /// What has been done so far for the statement at the front of the client's input.
+#[expect(clippy::struct_excessive_bools, reason = "independent steps")]
 struct Attempt {
     arrived: Instant,
     /// The cycle that must have published before it may be served, and until when to wait for it.
@@ -67,6 +73,10 @@ struct Attempt {
     probes: u8,
     shared_fills: u8,
     asked_source: bool,
+    /// It was fetched together with what is expected to follow it.
+    rode: bool,
+    /// A remainder was sent in its place.
+    split: bool,
     cancelled: bool,
     finished: Option<Finished>,
 }
@@ -104,6 +114,11 @@ pub(crate) struct Session {
     statements: prepared::Statements,
     templates: step::Templates,
     replies: replies::Replies,
+    learner: learning::Learner,
+    /// For containing results.
+    searches: learning::Attention,
+    foresight: prefetch::Foresight,
+    flights: flight::Flights,
     dialect: Dialect,
     /// Taken out while a statement borrows them.
     scratch: Option<Box<Scratch>>,
@@ -127,6 +142,10 @@ impl Session {
     pub(crate) fn new(proxy: Arc<Proxy>, database: Arc<Database>, replication: bool) -> Self {
         use std::hash::BuildHasher;
         Self {
+            learner: learning::Learner::new(Arc::clone(&proxy.predictor)),
+            searches: learning::Attention::default(),
+            foresight: prefetch::Foresight::default(),
+            flights: flight::Flights::default(),
             proxy,
             to_client: Outbox::default(),
             to_server: BytesMut::new(),
@@ -153,6 +172,10 @@ impl Session {
         &self.database
     }
 
+    fn predictor(&self) -> &Predictor {
+        &self.proxy.predictor
+    }
+
     pub(crate) fn is_closed(&self) -> bool {
         self.mode == Mode::Closed
     }
@@ -160,7 +183,7 @@ impl Session {
     /// A result that others may be waiting for is read to its end, however slow our own client is.
     pub(crate) fn wants_from_server(&self) -> bool {
         let limit = if self.queue.is_capturing() { self.proxy.cache.store().max_result() } else { 0 };
-        self.to_client.len() < HIGH_WATER + limit
+        self.to_client.len() < HIGH_WATER + limit || self.flights.are_next()
     }
 
     /// Hands back what a [`Wait`] ended with.
@@ -201,6 +224,8 @@ impl Session {
             probes: 0,
             shared_fills: 0,
             asked_source: false,
+            rode: false,
+            split: false,
             cancelled: false,
             finished: None,
         })

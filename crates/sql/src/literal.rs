@@ -51,7 +51,7 @@ pub(crate) fn finish(literals: &mut [u8], start: usize) {
     literals[start + 1..start + HEADER].copy_from_slice(&len.to_le_bytes());
 }
 
-fn pop<'a>(literals: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
+pub(crate) fn pop<'a>(literals: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
     let (&[tag, len @ ..], rest) = literals.split_first_chunk::<HEADER>()?;
     let (bytes, rest) = rest.split_at_checked(usize::try_from(u32::from_le_bytes(len)).ok()?)?;
     *literals = rest;

@@ -131,6 +131,7 @@ impl Session {
         let request = Request {
             statement: statement.clone(),
             database: Arc::clone(&self.database),
+            predictor: Arc::clone(&self.proxy.predictor),
             role: context.as_ref().map(|context| context.actor.role.clone()),
             path: Arc::clone(self.tracker.path()),
             dialect: self.dialect,

@@ -116,6 +116,8 @@ impl Session {
                 self.proxy.cache.store().remove(&entry);
                 return self.outdated(admitted).map_or_else(|| self.miss(admitted, fresh, now), Ok);
             }
+            // The fill is most likely one of ours.
+            Lookup::Filling(_) if self.flights.are_out() => return Err(Stop::Wait(Wait::Relay)),
             Lookup::Filling(entry) => {
                 return match (self.outdated(admitted), self.share(group, context, now)) {
                     (Some(answer), _) => Ok(answer),
@@ -144,7 +146,11 @@ impl Session {
                 return self.miss(admitted, Err(Reason::Unchecked.into()), now);
             }
         }
+        if self.attempt.as_ref().is_some_and(|attempt| attempt.rode) {
+            return Ok(Answer::Here(Outcome::Miss, Served::Stored(entry), age));
+        }
         entry.record_hit();
+        self.learner.note(&entry);
         let draw = self.draw();
         Ok(if self.proxy.checks(draw) && (!origin.on_clock || self.proxy.is_shadow()) {
             let check = Capture::Check { entry, template: Arc::clone(template), reply: Vec::new() };
@@ -268,7 +274,13 @@ impl Session {
         })
     }
 
-    fn check_servable(&self, read: &Read<'_>, entry: &Entry, context: &Context, now: Instant) -> Result<(), Stop> {
+    pub(super) fn check_servable(
+        &self,
+        read: &Read<'_>,
+        entry: &Entry,
+        context: &Context,
+        now: Instant,
+    ) -> Result<(), Stop> {
         if !self.can_answer() {
             return Err(Reason::Pipeline.into());
         }
@@ -295,7 +307,7 @@ impl Session {
     }
 
     /// Xorshift, which is random enough to pick hits for checking.
-    fn draw(&mut self) -> u32 {
+    pub(super) fn draw(&mut self) -> u32 {
         self.random ^= self.random << 13;
         self.random ^= self.random >> 7;
         self.random ^= self.random << 17;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use pglarder_invalidate::{Custom, Query, Template};
+use pglarder_predict::containment::Advice;
 use pglarder_sql::{Arguments, Reason};
 use pglarder_store::{Fill, Group, Origin};
 
@@ -43,7 +44,7 @@ impl Session {
     pub(super) fn miss(
         &mut self,
         admitted: &Admitted<'_>,
-        fresh: Result<(), Stop>,
+        mut fresh: Result<(), Stop>,
         now: Instant,
     ) -> Result<Answer, Stop> {
         let Admitted { read, template, group, context, key, .. } = *admitted;
@@ -62,6 +63,16 @@ impl Session {
             && read.takes_any_reply()
             && self.can_answer()
             && !self.proxy.is_shadow();
+        let bound = if on_clock { None } else { self.bound(admitted, &arguments) };
+        if let Some((bound, Advice { search: true, .. })) = &bound
+            && let Some(answer) = self.derived(admitted, bound, &mut fresh, now)
+        {
+            return answer;
+        }
+        if self.flights.are_out() {
+            return Err(Stop::Wait(self.hold(key, now)));
+        }
+        let may_wait = usable && fresh.is_ok();
         let mut source =
             self.proxy.source.get().filter(|source| usable && source.may_answer(&self.database, template)).cloned();
         match fresh {
@@ -76,10 +87,14 @@ impl Session {
         else {
             return Ok(Answer::Fetch(Arc::clone(template), None));
         };
+        if let Some((bound, Advice { keep: true, .. })) = bound {
+            self.file(context, bound, fill.entry());
+        }
         if let Some(reply) = source.and_then(|source| source.answer(&self.database, template, admitted.query())) {
             self.attempt(now).asked_source = true;
             return Err(Stop::Wait(Wait::Job(Box::pin(fill_from(reply, fill, now)))));
         }
+        let fill = self.foresee(admitted, fill, may_wait, now).ok_or(Stop::Wait(Wait::Relay))?;
         let refreshable =
             self.proxy.refresher.get().is_some_and(|refresher| refresher.min_cost().is_some()) && !plan.user_code;
         let query = refreshable.then(|| admitted.query());
@@ -100,9 +115,10 @@ impl Session {
 
     /// The answer that a source has brought meanwhile, if any.
     pub(super) fn sourced(&mut self) -> Option<Answer> {
+        let outcome = if self.attempt.as_ref()?.split { Outcome::Derived } else { Outcome::Local };
         match self.attempt.as_mut()?.finished.take_if(|finished| matches!(finished, Finished::Reply(_)))? {
             Finished::Reply(reply) if self.can_answer() => {
-                Some(Answer::Here(Outcome::Local, Served::Made(reply), Duration::ZERO))
+                Some(Answer::Here(outcome, Served::Made(reply), Duration::ZERO))
             }
             _ => None,
         }

@@ -36,6 +36,9 @@ impl Session {
         if !may_probe || hopeless || self.attempt(now).probes >= MAX_PROBES {
             return Reason::Context.into();
         }
+        if self.flights.are_out() {
+            return Stop::Wait(self.hold(b"", now));
+        }
         if !self.queue.is_empty() {
             return Stop::Wait(self.await_replies());
         }

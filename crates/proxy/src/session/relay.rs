@@ -93,6 +93,9 @@ impl Session {
     /// One whole message that is no part of a unit.
     pub(super) fn relay(&mut self, tag: u8, frame: &[u8], scratch: &mut Scratch, now: Instant) -> Result<(), Wait> {
         let body = frame.get(HEADER_LEN..).unwrap_or_default();
+        if self.flights.are_out() && !(matches!(tag, b'H' | b'X') || (tag == b'S' && self.batch.local)) {
+            return Err(self.hold(b"", now));
+        }
         match tag {
             b'S' if !body.is_empty() => {
                 self.close("08P01", "invalid message format");
@@ -276,6 +279,9 @@ impl Session {
 
     /// Does what has to come before a statement is sent.
     fn start(&mut self, dispatch: Dispatch, now: Instant) -> Result<Box<Run>, Wait> {
+        if self.flights.are_out() {
+            return Err(self.hold(b"", now));
+        }
         let Dispatch { steps, outcome, detail, .. } = dispatch;
         let needs_room = |kind: &&Kind| matches!(kind, Kind::Exclusive { .. } | Kind::Unkey { .. });
         let holds = match self.attempt.as_mut().and_then(|attempt| attempt.finished.take()) {

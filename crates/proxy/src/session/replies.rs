@@ -51,6 +51,13 @@ impl Session {
     /// Takes all that it can of the server's input.
     pub(crate) fn on_server(&mut self, input: &mut BytesMut, now: Instant) {
         while !input.is_empty() && self.mode != Mode::Closed {
+            if self.flights.are_next() && !self.replies.is_mid_frame() {
+                match self.take_hidden(input, now) {
+                    Some(true) => continue,
+                    Some(false) => break,
+                    None => {}
+                }
+            }
             let (tag, shown, left) = match (self.replies.streaming.take(), frame::header(input)) {
                 (Some(streaming), _) => streaming,
                 (None, Ok(Some(Header { tag, len }))) if len <= input.len() || len > MAX_WHOLE => {
@@ -73,6 +80,7 @@ impl Session {
             input.advance(len);
         }
         self.announce(now);
+        self.look_further(now);
     }
 
     /// Says whether the client gets this message.
@@ -186,6 +194,7 @@ impl Session {
                 self.tracker.ready(status);
                 self.commits.ready(status);
                 self.complete(now);
+                self.client_ready(now);
                 if self.queue.is_empty() && !self.batch.upstream {
                     self.replies.settings_in_flux = false;
                     if self.tracker.status() == b'I' && !self.batch.local {

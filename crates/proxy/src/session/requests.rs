@@ -61,6 +61,7 @@ impl Session {
             scratch.key = Vec::new();
         }
         self.scratch = Some(scratch);
+        self.follow_client(input.is_empty(), now);
         wait
     }
 
@@ -88,6 +89,9 @@ impl Session {
         }
         let streams = tag == b'd' || len > MAX_HELD;
         let Some(frame) = input.get(..if streams { len.min(input.len()) } else { len }) else { return Ok(0) };
+        if self.flights.are_out() && (streams || self.attempt.as_ref().is_some_and(|attempt| attempt.cancelled)) {
+            return Err(self.hold(b"", now));
+        }
         if streams {
             return Ok(self.relay_head(tag, frame, len, now));
         }
