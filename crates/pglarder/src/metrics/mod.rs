@@ -7,6 +7,7 @@ mod levels;
 use std::time::Duration;
 
 use pglarder_invalidate::{Cache, Cause, PollOutcome};
+use pglarder_predict::paths::Strategy;
 use pglarder_proxy::{Outcome, Verification};
 use pglarder_sql::Reason;
 use prometheus::{Histogram, IntCounter, Registry, TextEncoder};
@@ -17,7 +18,9 @@ use self::levels::Levels;
 pub(crate) use self::levels::state_label;
 
 /// In the order of [`position`].
-const OUTCOMES: [&str; 5] = ["hit", "checked", "miss", "local", "bypass"];
+const OUTCOMES: [&str; 6] = ["hit", "checked", "miss", "local", "derived", "bypass"];
+/// In the order of the variants.
+const STRATEGIES: [&str; 3] = ["sequential", "union", "remainder"];
 const BYPASS: usize = OUTCOMES.len() - 1;
 
 const LATENCY: &[f64] = &[
@@ -36,6 +39,7 @@ pub(crate) struct Metrics {
     requests: Vec<IntCounter>,
     latencies: Vec<Histogram>,
     verifications: Vec<IntCounter>,
+    speculations: Vec<IntCounter>,
     invalidations: Vec<IntCounter>,
     polls: Vec<IntCounter>,
     poll_time: Histogram,
@@ -84,6 +88,12 @@ impl Metrics {
                 "Stored results compared with the server's.",
                 ["outcome"],
                 [["match"], ["inconclusive"], ["mismatch"]],
+            )?,
+            speculations: new.counters(
+                "predicted_queries_total",
+                "Queries of our own sent on clients' connections.",
+                ["strategy"],
+                STRATEGIES.map(|strategy| [strategy]),
             )?,
             invalidations: new.counters(
                 "invalidations_total",
@@ -143,12 +153,17 @@ pub(crate) fn outcome_label(outcome: Outcome) -> &'static str {
     OUTCOMES.get(position(outcome).min(BYPASS)).copied().unwrap_or_default()
 }
 
+pub(crate) fn strategy_label(strategy: Strategy) -> &'static str {
+    STRATEGIES.get(strategy as usize).copied().unwrap_or_default()
+}
+
 fn position(outcome: Outcome) -> usize {
     match outcome {
         Outcome::Hit => 0,
         Outcome::Checked => 1,
         Outcome::Miss => 2,
         Outcome::Local => 3,
+        Outcome::Derived => 4,
         Outcome::Bypass(reason) => BYPASS + reason as usize,
     }
 }
@@ -174,6 +189,10 @@ impl pglarder_proxy::Observer for Metrics {
         if let Some(latency) = self.latencies.get(at.min(BYPASS)) {
             latency.observe(took.as_secs_f64());
         }
+    }
+
+    fn speculated(&self, strategy: Strategy) {
+        add(&self.speculations, strategy as usize, 1);
     }
 
     fn verified(&self, verification: Verification) {
