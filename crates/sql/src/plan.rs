@@ -10,7 +10,7 @@ use crate::{Domain, Literal, Shape};
 pub enum Effect {
     /// Changes no table and nothing in the session's context.
     Reads,
-    /// May change or lock rows, but runs no code that could change the context.
+    /// May change rows or take locks, but runs no code that could change the context.
     Writes,
     /// May run code that we cannot see.
     Anything,

@@ -19,7 +19,7 @@ pub(super) const UNSPELT_NAMES: &str = "bit bool bpchar float4 float8 int2 int4 
 
 /// STABLE only because of a setting in the context, a type's output function, or a catalog that only DDL changes.
 const VETTED: &str = "age anytextcat array_to_json array_to_string concat concat_ws convert convert_from convert_to \
-    current_database current_schema current_user date date_add date_part date_subtract date_trunc enum_first \
+    current_database current_user date date_add date_part date_subtract date_trunc enum_first \
     enum_last enum_range extract format generate_series get_current_ts_config getdatabaseencoding getpgusername \
     in_range interval_pl_timestamptz json_agg json_agg_strict json_agg_transfn json_build_array json_build_object \
     json_object_agg json_object_agg_strict json_object_agg_transfn json_object_agg_unique \

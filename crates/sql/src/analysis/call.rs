@@ -183,7 +183,21 @@ impl<'c> Walk<'c> {
             self.printed(defaults, &[])?;
         }
         let uses = self.uses.len();
-        match self.function_body(function) {
+        let (settings, on_clock) = (std::mem::take(&mut self.plan.settings), std::mem::take(&mut self.plan.on_clock));
+        let walked = self.function_body(function);
+        let varies =
+            self.uses.len() > uses || !self.plan.settings.is_empty() || self.plan.on_clock || names_a_role(function);
+        let inner = std::mem::replace(&mut self.plan.settings, settings);
+        for setting in inner {
+            if !self.plan.settings.contains(&setting) {
+                self.plan.settings.push(setting);
+            }
+        }
+        self.plan.on_clock |= on_clock;
+        match walked {
+            // The server folds such a call into a prepared statement's plan, so one session's stale value would fill
+            // the cache for all.
+            Ok(_) if varies && function.volatility == Volatility::Immutable => Err(refusal()),
             Ok(true) => {
                 // Only the first row of the body's result is used.
                 self.plan.order_sensitive |= self.uses.len() > uses;
@@ -223,6 +237,13 @@ impl<'c> Walk<'c> {
         self.running_path = callers;
         walked
     }
+}
+
+fn names_a_role(function: &Function) -> bool {
+    let (Body::Bound(sql) | Body::Text(sql)) = &function.body else { return false };
+    let is_role = |name: &str| matches!(name, "current_user" | "session_user" | "current_role" | "user");
+    crate::scan_definition(sql)
+        .is_ok_and(|statements| statements.iter().any(|(_, template, _)| crate::names(template).any(is_role)))
 }
 
 /// The schemas of a function's `SET search_path`. `None` if they depend on the role or are oddly quoted.

@@ -8,6 +8,7 @@ use crate::catalog::{Body, Cast, Catalog, Function, Missing, RelationKind, Volat
 use crate::{Effect, Kind, Token};
 
 const MAX_NAMES: usize = 8192;
+const WRITING: [&str; 6] = ["insert", "set", "delete", "merge", "truncate", "copy"];
 const MAX_TEXT: usize = 4 << 20;
 
 /// What a statement's names lead to.
@@ -114,6 +115,10 @@ impl<'c> Search<'c> {
         self.reach.complete &= self.text <= MAX_TEXT;
         let Some(Ok(statements)) = self.reach.complete.then(|| crate::scan_definition(sql)) else { return false };
         for (kind, template, _) in &statements {
+            // Where only the statement's own names are looked at, what a function writes to would be missed.
+            if *kind == Kind::Data && !writes && crate::names(template).any(|name| WRITING.contains(&name)) {
+                self.raise(Effect::Anything);
+            }
             self.statement(template, writes || *kind == Kind::Data);
         }
         statements.iter().all(|(kind, ..)| matches!(kind, Kind::Select | Kind::Data))
@@ -164,6 +169,10 @@ impl<'c> Search<'c> {
         if is_built_in(function.oid) {
             if built_in::runs_code(&function.name) {
                 self.raise(Effect::Anything);
+            }
+            // Like a row lock, it orders this session after the commit of whoever held it.
+            if function.name.contains("advisory") && !function.name.contains("unlock") {
+                self.raise(Effect::Writes);
             }
             return;
         }

@@ -15,7 +15,10 @@ FROM pg_proc p
 JOIN pg_namespace n ON n.oid = p.pronamespace
 JOIN pg_language l ON l.oid = p.prolang
 CROSS JOIN LATERAL (
-    SELECT p.oid >= 16384 AND l.lanname = 'sql' AND (p.provolatile <> 'i' OR NOT EXISTS (
+    -- Code that runs as another role reads the caller's search path as that role, so it is not the path that we know.
+    SELECT (EXISTS (SELECT FROM unnest(p.proconfig) s WHERE starts_with(s, 'search_path=')) OR NOT (p.prosecdef OR EXISTS (
+        SELECT FROM unnest(p.proconfig) s WHERE starts_with(s, 'role=') OR starts_with(s, 'session_authorization=')
+    ))) AND p.oid >= 16384 AND l.lanname = 'sql' AND (p.provolatile <> 'i' OR NOT EXISTS (
         SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
     )) AS open
 ) o

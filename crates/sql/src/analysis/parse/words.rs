@@ -142,7 +142,8 @@ impl<'a> Rebuild<'a> {
             "variadic" | "asymmetric" => {}
             "current_user" | "session_user" | "current_role" | "user" | "current_catalog" => self.mark(Mark::Context),
             _ if is_clock(word) => self.mark(Mark::Context),
-            "current_schema" if self.input.punct(0) != "(" => self.mark(Mark::Context),
+            // Paths that find the same names, and so share a key, can differ in it.
+            "current_schema" => return Err(Refusal::new(Reason::Setting, word)),
             _ => return Ok(false),
         }
         Ok(true)
