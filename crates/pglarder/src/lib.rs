@@ -7,6 +7,7 @@ mod console;
 mod error;
 mod logs;
 mod metrics;
+mod refresh;
 mod runtime;
 mod service;
 mod signals;

@@ -49,7 +49,7 @@ impl Service {
         let cache = Cache::new(upstream.clone(), config.options.clone(), metrics.clone());
         let directory =
             state.as_deref().map(StateDir::path).ok_or("cache tables need a state directory: see --state-dir");
-        let tables = Tables::start(&cache, directory, config.cache_tables.clone()).await;
+        let tables = Tables::start(&cache, directory, config.cache_tables.clone(), metrics.clone()).await;
         let console = Arc::new(Console::new(Arc::clone(&cache), Arc::clone(&metrics), Arc::clone(&tables), config));
         let proxy = Proxy::new(Arc::clone(&cache), settings, metrics.clone(), console.clone());
         proxy.set_source(Arc::new(Copies(Arc::clone(&tables))));

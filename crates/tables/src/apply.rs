@@ -88,6 +88,7 @@ impl Applier<'_> {
             if table.is_on_demand() {
                 let new = enter(table, holdings, rows.iter());
                 self.writer.insert(table, &new).await?;
+                self.replica.observer.loaded(new.len());
                 self.count(index, i64::try_from(new.len()).unwrap_or(0));
                 continue;
             }
@@ -109,6 +110,7 @@ impl Applier<'_> {
         if self.directory.weight() > limit {
             for (table, ids) in self.directory.evict(limit - limit / 16).into_iter().enumerate() {
                 self.delete(table, &ids).await?;
+                self.replica.observer.evicted(ids.len());
             }
         }
         Ok(())

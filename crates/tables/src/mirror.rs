@@ -12,7 +12,6 @@ use pglarder_upstream::{Clock, service};
 use pglarder_wire::Upstream;
 use tokio::time::{sleep, timeout};
 
-use crate::Error;
 use crate::definition::{Definitions, Name};
 use crate::directory::Directory;
 use crate::inbox::Inbox;
@@ -24,6 +23,7 @@ use crate::server::Server;
 use crate::vetting::Vetting;
 use crate::worker::Worker;
 use crate::writer::Writer;
+use crate::{Error, Observer};
 
 const TICK: Duration = Duration::from_millis(100);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -52,6 +52,7 @@ pub(crate) struct Mirror {
     pub(crate) definitions: Definitions,
     pub(crate) upstream: Upstream,
     pub(crate) server: Arc<Server>,
+    pub(crate) observer: Arc<dyn Observer>,
     /// The name of its database on the cache server.
     pub(crate) local: String,
     pub(crate) limit: usize,
@@ -83,6 +84,9 @@ impl Mirror {
                 std::mem::replace(&mut *self.state.write(), State { problem: Some(error.clone()), ..State::default() });
             if old.problem.as_ref() != Some(&error) {
                 tracing::info!(database = ?self.database.name(), why = ?error.message, "rebuilding the cache tables");
+            }
+            if old.replica.is_some() {
+                self.observer.rebuilding();
             }
             retry = if old.replica.is_some() { FIRST_RETRY } else { (retry * 2).min(LAST_RETRY) };
             let earned = old.copying.map(|(began, ended)| {
@@ -221,6 +225,7 @@ impl Mirror {
 
         let replica = Arc::new(Replica {
             database: Arc::clone(&self.database),
+            observer: Arc::clone(&self.observer),
             inbox: Arc::clone(inbox),
             directory: Arc::new(Directory::new(schema).into()),
             counters,

@@ -12,6 +12,7 @@ use pglarder_sql::{Arguments, Plan};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock};
 use tokio::time::timeout;
 
+use crate::Observer;
 use crate::description::{Origins, translate};
 use crate::directory::Directory;
 use crate::inbox::Inbox;
@@ -45,6 +46,7 @@ pub(crate) struct Demand {
 
 pub(crate) struct Replica {
     pub(crate) database: Arc<Database>,
+    pub(crate) observer: Arc<dyn Observer>,
     pub(crate) inbox: Arc<Inbox>,
     /// Written together with the copy, so whoever holds it for reading finds there what it says.
     pub(crate) directory: Arc<RwLock<Directory>>,
@@ -143,7 +145,10 @@ impl Replica {
 
     async fn catch_up(&self, handed: u64, plan: &Plan, query: &Query) -> Option<Held> {
         self.inbox.applied.subscribe().wait_for(|applied| *applied >= handed).await.map(drop).ok()?;
-        self.probe(Arc::clone(&self.directory).read_owned().await, plan, query)
+        let (directory, began) = (Arc::clone(&self.directory).read_owned().await, Instant::now());
+        let held = self.probe(directory, plan, query);
+        self.observer.probed(began.elapsed());
+        held
     }
 
     fn probe(&self, directory: Held, plan: &Plan, query: &Query) -> Option<Held> {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use parking_lot::RwLock;
 use pglarder_invalidate::{Cache, Database, Follower, Query, Template};
@@ -15,7 +16,7 @@ use crate::definition::Definitions;
 use crate::file::Stored;
 use crate::mirror::Mirror;
 use crate::server::Server;
-use crate::{Error, Report};
+use crate::{Error, Observer, Report};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
@@ -33,6 +34,7 @@ impl Default for Options {
 
 pub struct Tables {
     cache: Weak<Cache>,
+    observer: Arc<dyn Observer>,
     max_bytes: usize,
     pub(crate) file: PathBuf,
     pub(crate) server: Arc<Server>,
@@ -44,7 +46,12 @@ pub struct Tables {
 impl Tables {
     /// Follows the cache's cycles, and starts on the definitions in `directory`, which nobody else may be using. An
     /// error in its place is told to whoever defines a cache table.
-    pub async fn start(cache: &Arc<Cache>, directory: Result<&Path, &str>, options: Options) -> Arc<Self> {
+    pub async fn start(
+        cache: &Arc<Cache>,
+        directory: Result<&Path, &str>,
+        options: Options,
+        observer: Arc<dyn Observer>,
+    ) -> Arc<Self> {
         let home = directory.unwrap_or(Path::new(""));
         let file = home.join("cache-tables");
         let stored = directory.map_err(Error::unavailable).and_then(|_| {
@@ -52,6 +59,7 @@ impl Tables {
         });
         let tables = Arc::new(Self {
             cache: Arc::downgrade(cache),
+            observer,
             max_bytes: options.max_bytes,
             server: Arc::new(Server::new(options.server, home.join("pg"))),
             file,
@@ -99,7 +107,10 @@ impl Tables {
             mirror.note(template, query);
             return None;
         };
-        replica.answer(template, query)
+        let began = Instant::now();
+        let reply = replica.answer(template, query);
+        self.observer.probed(began.elapsed());
+        reply
     }
 
     pub fn report(&self, database: &Database) -> Vec<Report> {
@@ -124,6 +135,7 @@ impl Tables {
             definitions: definitions.clone(),
             upstream: cache.upstream().clone(),
             server: Arc::clone(&self.server),
+            observer: Arc::clone(&self.observer),
             local,
             limit: self.max_bytes,
             state: RwLock::default(),

@@ -97,7 +97,10 @@ fn verify_compares_derived_answers_with_the_servers() {
 
 /// A lab with a table so large that a scan takes many round trips' time, and a result for the rows up to 3.
 fn lab_with_probe() -> (Lab, Client) {
-    let lab = Lab::builder().relay().config("[prediction]\nmin_latency = '0s'\nprefetch = false").start();
+    let lab = Lab::builder()
+        .relay()
+        .config("max_staleness = '20s'\n[prediction]\nmin_latency = '0s'\nprefetch = false")
+        .start();
     lab.direct("app").run(
         "CREATE TABLE big (id int PRIMARY KEY, v int) WITH (autovacuum_enabled = off);
          INSERT INTO big SELECT g, g FROM generate_series(1, 400000) g",

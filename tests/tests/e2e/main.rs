@@ -4,6 +4,7 @@
 
 mod admin;
 mod applications;
+mod cache_tables;
 mod cli;
 mod config;
 mod containment;
@@ -18,6 +19,8 @@ mod metrics;
 mod precision;
 mod prefetch;
 mod protocol;
+mod refresh;
+mod restart;
 mod setup;
 mod signals;
 mod validity;

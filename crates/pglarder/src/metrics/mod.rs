@@ -1,8 +1,10 @@
 //! What Prometheus reads. Every label takes its values from an enum, so the number of series is fixed.
 
+mod cache_tables;
 mod endpoint;
 mod family;
 mod levels;
+mod refresh;
 
 use std::time::Duration;
 
@@ -16,6 +18,7 @@ pub(crate) use self::endpoint::Endpoint;
 use self::family::Families;
 use self::levels::Levels;
 pub(crate) use self::levels::state_label;
+use self::refresh::Refreshes;
 
 /// In the order of [`position`].
 const OUTCOMES: [&str; 6] = ["hit", "checked", "miss", "local", "derived", "bypass"];
@@ -49,7 +52,9 @@ pub(crate) struct Metrics {
     lag: Histogram,
     reloads: Vec<IntCounter>,
     accept_errors: IntCounter,
+    refresh: Refreshes,
     levels: Levels,
+    cache_tables: cache_tables::CacheTables,
 }
 
 /// Counts since the start, over all databases.
@@ -118,7 +123,9 @@ impl Metrics {
                 [["refused"], ["applied"]],
             )?,
             accept_errors: new.counter("accept_errors_total", "Failures to accept a client's connection.")?,
+            refresh: Refreshes::new(&new)?,
             levels: Levels::new(&new)?,
+            cache_tables: cache_tables::CacheTables::new(&new)?,
             registry: new.0,
         })
     }
@@ -129,6 +136,16 @@ impl Metrics {
 
     pub(crate) fn accept_failed(&self) {
         self.accept_errors.inc();
+    }
+
+    pub(crate) fn refresh(&self) -> &Refreshes {
+        &self.refresh
+    }
+
+    /// The time that clients have spent waiting for the server, since the start.
+    pub(crate) fn upstream_seconds(&self) -> f64 {
+        let upstream = [position(Outcome::Checked), position(Outcome::Miss), BYPASS];
+        upstream.iter().filter_map(|at| self.latencies.get(*at)).map(Histogram::get_sample_sum).sum()
     }
 
     pub(crate) fn totals(&self) -> Totals {

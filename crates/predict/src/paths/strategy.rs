@@ -6,8 +6,9 @@ use std::time::Duration;
 
 const MAX_ESTIMATES: usize = 4096;
 const MAX_UNION: usize = 32;
-/// A way that has lost is measured again after this many choices.
-const RETRY_AFTER: u32 = 200;
+/// A way that has lost is measured again after this many choices, then twice as many, and so on up to the last.
+const FIRST_RETRY: u32 = 8;
+const LAST_RETRY: u32 = 256;
 /// What a statement costs both ends beyond the time that can be measured.
 const PER_STATEMENT: Duration = Duration::from_micros(250);
 
@@ -71,13 +72,14 @@ impl Costs {
     pub fn favours(&mut self, strategy: Strategy, members: &[Member]) -> bool {
         let key = self.key(strategy, members);
         let Some(estimate) = self.estimates.get_mut(&key).filter(|estimate| estimate.ratio > 1.0) else { return true };
-        estimate.passed_over = (estimate.passed_over + 1) % RETRY_AFTER;
-        estimate.passed_over == 0
+        estimate.passed_over = estimate.passed_over.wrapping_add(1);
+        let count = estimate.passed_over;
+        (count >= FIRST_RETRY && count.is_power_of_two()) || count.is_multiple_of(LAST_RETRY)
     }
 
     /// `took` is `None` if it gave no answer, so that the statements had to be sent after all.
     pub fn record(&mut self, strategy: Strategy, members: &[Member], took: Option<Duration>) {
-        const WORST: f32 = 4.0;
+        const WORST: f32 = 2.5;
         let plain: Duration = members.iter().map(|member| member.cost + PER_STATEMENT).sum();
         let ratio = took.map_or(WORST, |took| (took + PER_STATEMENT).div_duration_f32(plain).min(WORST));
         if self.estimates.len() >= MAX_ESTIMATES {
@@ -86,8 +88,11 @@ impl Costs {
         // It starts in credit, and a loser's retry weighs more, so that no single hiccup decides for long.
         let estimate =
             self.estimates.entry(self.key(strategy, members)).or_insert(Estimate { ratio: 0.5, passed_over: 0 });
-        let weight = if estimate.ratio > 1.0 { 0.5 } else { 0.125 };
+        let weight = if estimate.ratio > 1.0 { 0.5 } else { 0.1 };
         estimate.ratio += (ratio - estimate.ratio) * weight;
+        if estimate.ratio <= 1.0 {
+            estimate.passed_over = 0;
+        }
     }
 
     /// Loops of any length share an estimate.

@@ -175,7 +175,7 @@ fn a_union_is_kept_while_it_costs_less_than_its_members() {
     };
     assert_eq!(plan_after(0, 0), [vec![0, 2], vec![1], vec![3]]);
     assert_eq!(plan_after(1, 10).len(), 3);
-    assert_eq!(plan_after(9, 3), [[0], [1], [2], [3]]);
-    assert_eq!((0..400).filter(|_| plan_after(0, 0).len() == 3).count(), 2);
+    assert_eq!(plan_after(9, 4), [[0], [1], [2], [3]]);
+    assert_eq!((0..400).filter(|_| plan_after(0, 0).len() == 3).count(), 6);
     assert_eq!(plan_after(1, 3).len(), 3);
 }

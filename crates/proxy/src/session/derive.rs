@@ -1,7 +1,7 @@
 //! Answers a miss from the stored results of other queries.
 
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use pglarder_invalidate::{Extended, Query, Template};
@@ -176,7 +176,7 @@ impl Session {
         (attempt.split, attempt.asked_source) = (true, true);
 
         let (database, predictor) = (Arc::clone(&self.database), Arc::clone(&self.proxy.predictor));
-        let (wanted, patience) = (asked_for(read.extended.as_ref()), cost.max(Duration::from_millis(250)));
+        let (wanted, patience) = (asked_for(read.extended.as_ref()), self.proxy.cache.options().max_staleness);
         Some(Wait::Job(Box::pin(async move {
             let merged = async {
                 let rest: Vec<u8> = rest.await.ok()?;
