@@ -15,6 +15,7 @@ mod doctor;
 mod drivers;
 mod freshness;
 mod harness;
+mod limits;
 mod metrics;
 mod precision;
 mod prefetch;
