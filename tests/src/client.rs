@@ -19,11 +19,15 @@ impl Client {
     /// Opens a loopback connection and sends nothing.
     #[track_caller]
     pub fn open(port: u16) -> Self {
-        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).expect("cannot connect");
-        stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(DEADLINE)).unwrap();
-        stream.set_write_timeout(Some(DEADLINE)).unwrap();
-        Self { stream: BufReader::new(stream), port, key: Vec::new(), settings: Vec::new(), judge: None }
+        Self::try_open(port).expect("cannot connect")
+    }
+
+    pub fn try_open(port: u16) -> io::Result<Self> {
+        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(DEADLINE))?;
+        stream.set_write_timeout(Some(DEADLINE))?;
+        Ok(Self { stream: BufReader::new(stream), port, key: Vec::new(), settings: Vec::new(), judge: None })
     }
 
     /// Logs in without a password.
@@ -43,7 +47,11 @@ impl Client {
     /// Sends the frames in one write.
     #[track_caller]
     pub fn send(&mut self, frames: &[Vec<u8>]) {
-        self.stream.get_mut().write_all(&frames.concat()).expect("cannot send");
+        self.try_send(frames).expect("cannot send");
+    }
+
+    pub fn try_send(&mut self, frames: &[Vec<u8>]) -> io::Result<()> {
+        self.stream.get_mut().write_all(&frames.concat())
     }
 
     /// Another handle on the socket: to write from a second thread, or to shut it down.

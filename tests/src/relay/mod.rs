@@ -38,10 +38,11 @@ impl Relay {
     pub fn start(server_port: u16) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         let relay = Self { port: listener.local_addr().unwrap().port(), shared: Arc::default() };
+        relay.redirect(server_port);
         let shared = relay.shared.clone();
         thread::spawn(move || {
             for proxy in listener.incoming().flatten().take_while(|_| !shared.lock().stopped) {
-                let shared = shared.clone();
+                let (shared, server_port) = (shared.clone(), shared.lock().server_port);
                 thread::spawn(move || link::serve(&shared, &proxy, server_port));
             }
         });
@@ -52,6 +53,11 @@ impl Relay {
         self.port
     }
 
+    /// Leads later connections to another server, as an address does after a failover.
+    pub fn redirect(&self, server_port: u16) {
+        self.shared.lock().server_port = server_port;
+    }
+
     /// Makes bytes take this much longer to arrive, without limiting their rate.
     pub fn delay(&self, class: Class, direction: Direction, delay: Duration) {
         self.shared.lock().lane(class, direction).delay = delay;
@@ -60,6 +66,11 @@ impl Relay {
     /// Holds this direction of every connection of the class, later connections included.
     pub fn hold(&self, class: Class, direction: Direction) {
         self.shared.lock().lane(class, direction).held = true;
+    }
+
+    /// Leaves the class's open connections half-open: nothing passes, not even a close. Later connections work.
+    pub fn strand(&self, class: Class) {
+        self.shared.lock().strand(class);
     }
 
     /// Holds this direction of the one connection on which `bytes` next appear, before they have all passed.

@@ -19,6 +19,7 @@ pub(super) struct Shared {
 #[derive(Debug, Default)]
 pub(super) struct State {
     pub stopped: bool,
+    pub server_port: u16,
     pub classes: [ClassState; 4],
     pub triggers: Vec<Trigger>,
     pub links: HashMap<u64, Link>,
@@ -125,6 +126,12 @@ impl State {
 
     pub fn is_holding(&self, class: Class, direction: Direction) -> bool {
         self.links.values().any(|link| link.class == class && link.flows[direction as usize].waiting)
+    }
+
+    pub fn strand(&mut self, class: Class) {
+        for flow in self.links.values_mut().filter(|link| link.class == class).flat_map(|link| &mut link.flows) {
+            flow.held = true;
+        }
     }
 
     pub fn release(&mut self, class: Class, direction: Direction) {

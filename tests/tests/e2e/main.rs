@@ -24,5 +24,6 @@ mod refresh;
 mod restart;
 mod setup;
 mod signals;
+mod torture;
 mod validity;
 mod verify;
