@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use crate::{Group, Store};
+use crate::{Draft, Group, Store};
 
 /// The entry itself, its allocations' headers, and its places in the store's table and the group's slots.
 const OVERHEAD: usize = 256;
@@ -145,15 +145,14 @@ impl Entry {
 
 /// A registered query on its way upstream. Dropping it gives up, and wakes those who wait for it.
 pub struct Fill {
-    store: Arc<Store>,
     entry: Arc<Entry>,
-    reply: Vec<u8>,
+    reply: Draft,
 }
 
 impl Fill {
     pub(crate) fn new(store: Arc<Store>, entry: Arc<Entry>) -> Self {
         entry.group.counters.misses.fetch_add(1, Relaxed);
-        Self { store, entry, reply: Vec::new() }
+        Self { entry, reply: Draft::new(store) }
     }
 
     /// What the result will be, once the fill has finished and if it has not been cancelled.
@@ -165,34 +164,31 @@ impl Fill {
     #[must_use]
     pub fn speculative(self) -> Self {
         self.entry.group.counters.misses.fetch_sub(1, Relaxed);
-        self.store.note_speculative(&self.entry);
+        self.reply.store.note_speculative(&self.entry);
         self
     }
 
-    /// Adds to the reply. Gives nothing back once the result is too large to keep.
+    /// Adds to the reply. Gives nothing back once there is no room for it.
     #[must_use]
     pub fn append(mut self, bytes: &[u8]) -> Option<Self> {
-        (self.reply.len() + bytes.len() <= self.store.max_result()).then(|| {
-            self.reply.extend_from_slice(bytes);
-            self
-        })
+        self.reply.append(bytes).map(|()| self)
     }
 
     /// Stores the reply, unless the fill has been cancelled. `cost` is the time that the server took.
-    pub fn finish(mut self, cost: Duration) {
+    pub fn finish(self, cost: Duration) {
         let micros = u32::try_from(cost.as_micros()).unwrap_or(u32::MAX);
         self.entry.cost_micros.store(micros, Relaxed);
         let smoothed = &self.entry.group.counters.miss_micros;
         let before = smoothed.load(Relaxed);
         smoothed.store(if before == 0 { micros.into() } else { (before * 7 + u64::from(micros)) / 8 }, Relaxed);
-        self.store.admit(&self.entry, std::mem::take(&mut self.reply).as_slice().into());
+        self.reply.store.admit(&self.entry, self.reply.bytes().into());
     }
 }
 
 impl Drop for Fill {
     fn drop(&mut self) {
         if self.entry.reply.get().is_none() {
-            self.store.remove(&self.entry);
+            self.reply.store.remove(&self.entry);
         }
         self.entry.group.settled.notify_waiters();
     }

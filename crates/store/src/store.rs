@@ -55,6 +55,8 @@ pub struct Store {
     max_bytes: AtomicUsize,
     max_result: AtomicUsize,
     bytes: AtomicUsize,
+    /// The bytes of all [`Draft`](crate::Draft)s.
+    pub(crate) drafted: AtomicUsize,
     entries: AtomicUsize,
     evictions: AtomicU64,
     next_shard: AtomicUsize,
@@ -69,6 +71,7 @@ impl Store {
             max_bytes: limits.max_bytes.into(),
             max_result: limits.max_result.into(),
             bytes: 0.into(),
+            drafted: 0.into(),
             entries: 0.into(),
             evictions: 0.into(),
             next_shard: 0.into(),
@@ -95,7 +98,11 @@ impl Store {
     }
 
     pub fn max_result(&self) -> usize {
-        self.max_result.load(Relaxed).min(self.max_bytes.load(Relaxed))
+        self.max_result.load(Relaxed).min(self.max_bytes())
+    }
+
+    pub(crate) fn max_bytes(&self) -> usize {
+        self.max_bytes.load(Relaxed)
     }
 
     pub fn lookup(&self, key: &[u8]) -> Lookup {
@@ -203,7 +210,7 @@ impl Store {
     }
 
     fn evict(&self) {
-        while self.bytes() > self.max_bytes.load(Relaxed) {
+        while self.bytes() > self.max_bytes() {
             if let Some(victim) = self.unused_speculation().or_else(|| self.sweep()) {
                 self.remove(&victim);
                 self.evictions.fetch_add(1, Relaxed);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pglarder_invalidate::{Database, Query, Template};
-use pglarder_store::{Entry, Fill};
+use pglarder_store::{Draft, Entry, Fill};
 use pglarder_wire::frame;
 
 use crate::{Proxy, Verification};
@@ -22,17 +22,21 @@ pub(super) enum Capture {
     Check {
         entry: Arc<Entry>,
         template: Arc<Template>,
-        reply: Vec<u8>,
+        reply: Draft,
     },
 }
 
 impl Capture {
-    /// Gives up on a result that is too large.
-    pub(super) fn append(mut self: Box<Self>, bytes: &[u8], limit: usize) -> Option<Box<Self>> {
+    pub(super) fn check(proxy: &Proxy, entry: Arc<Entry>, template: &Arc<Template>) -> Box<Self> {
+        let reply = Draft::new(Arc::clone(proxy.cache.store()));
+        Box::new(Self::Check { entry, template: Arc::clone(template), reply })
+    }
+
+    /// Gives up on a result that there is no room for.
+    pub(super) fn append(mut self: Box<Self>, bytes: &[u8]) -> Option<Box<Self>> {
         match *self {
             Self::Fill { fill, sent, query } => *self = Self::Fill { fill: fill.append(bytes)?, sent, query },
-            Self::Check { ref reply, .. } if reply.len() + bytes.len() > limit => return None,
-            Self::Check { ref mut reply, .. } => reply.extend_from_slice(bytes),
+            Self::Check { ref mut reply, .. } => reply.append(bytes)?,
         }
         Some(self)
     }
@@ -48,7 +52,7 @@ impl Capture {
                     refresher.fetched(database, query, entry.key(), &entry);
                 }
             }
-            Self::Check { entry, reply, .. } if same_rows(entry.reply(), &reply) => {
+            Self::Check { entry, reply, .. } if same_rows(entry.reply(), reply.bytes()) => {
                 proxy.observer.verified(Verification::Match);
             }
             Self::Check { entry, template, .. } => {

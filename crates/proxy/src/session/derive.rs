@@ -138,8 +138,7 @@ impl Session {
         let draw = self.draw();
         Some(Ok(if self.proxy.checks(draw) {
             let stored = stored.filter(|entry| !entry.reply().is_empty());
-            let check = stored.map(|entry| Capture::Check { entry, template: Arc::clone(template), reply: Vec::new() });
-            Answer::Fetch(Arc::clone(template), check.map(Box::new))
+            Answer::Fetch(Arc::clone(template), stored.map(|entry| Capture::check(&self.proxy, entry, template)))
         } else {
             Answer::Here(Outcome::Derived, Served::Made(reply.into()), now.saturating_duration_since(origin.asked))
         }))

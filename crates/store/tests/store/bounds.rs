@@ -66,6 +66,17 @@ fn a_result_may_be_as_large_as_the_limit_and_no_larger() {
 }
 
 #[test]
+fn replies_that_are_still_arriving_are_bounded_together() {
+    let (store, group) = (Store::new(Limits { max_bytes: 16 * 10 * 4096, ..LIMITS }), by_id());
+    let arriving = |id| begin(&store, &group, &key(id)).unwrap().append(&[0; 4096]);
+    let mut fills: Vec<_> = (0..100).filter_map(arriving).collect();
+    assert_eq!(fills.len(), 10);
+    fills.pop().unwrap().finish(std::time::Duration::ZERO);
+    fills.pop();
+    assert_eq!((100..200).filter_map(arriving).collect::<Vec<_>>().len(), 2);
+}
+
+#[test]
 fn the_accounts_balance_after_concurrent_use() {
     let (store, group) = (Store::new(Limits { max_bytes: 20_000, ..LIMITS }), by_id());
     let work = |seed| {
