@@ -13,7 +13,7 @@ const COLUMNS: &str = "
     SELECT a.attname::text, a.attnum, a.atttypid, format_type(a.atttypid, a.atttypmod),
            CASE WHEN a.attcollation NOT IN (0, 100) THEN l.collname::text END,
            a.attgenerated = '' AND t.oid < 10000 AND t.typtype <> 'c' AND coalesce(e.typtype, 'b') <> 'c'
-             AND t.typname !~ '^_?(reg|aclitem|money|pg_)'
+             AND t.typname !~ '^_?(reg|aclitem|money|pg_|xml|tsquery)'
              AND (l.oid IS NULL OR l.collisdeterministic AND l.collnamespace = 'pg_catalog'::regnamespace),
            EXISTS (SELECT FROM pg_index i WHERE i.indrelid = a.attrelid AND i.indisunique AND i.indimmediate
                      AND i.indisvalid AND i.indpred IS NULL AND i.indnkeyatts = 1 AND i.indkey[0] = a.attnum

@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use pglarder_invalidate::Database;
 use pglarder_sql::quote_identifier;
-use pglarder_upstream::{Clock, Snapshot};
+use pglarder_upstream::{Clock, Server, Snapshot};
 use tokio_postgres::Client;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
 use crate::Error;
@@ -21,11 +23,16 @@ use crate::value::{Key, key_type};
 use crate::writer::{among_ids, id_arrays, list};
 
 const CYCLE_PATIENCE: Duration = Duration::from_secs(30);
+const RETRY_LOCKED: Duration = Duration::from_millis(500);
+const LOOK_OUT_EVERY: Duration = Duration::from_millis(50);
 
 /// A connection to the upstream that reads in snapshots which line up with the stream.
 pub(crate) struct Loader {
     pub(crate) client: Client,
-    pub(crate) clock: Clock,
+    clock: Clock,
+    pid: i32,
+    /// Another connection, from which to see who waits for this one.
+    lookout: Arc<Client>,
 }
 
 pub(crate) struct Load {
@@ -38,11 +45,45 @@ pub(crate) struct Load {
 }
 
 impl Loader {
-    pub(crate) async fn begin(&self) -> Result<Snapshot, Error> {
-        let begin = self.client.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY");
-        let (begun, moment) = tokio::join!(biased; begin, self.clock.read(&self.client));
-        begun?;
-        Ok(moment?.snapshot)
+    pub(crate) async fn new(client: Client, server: &Server, lookout: Arc<Client>) -> Result<Self, Error> {
+        let pid = client.query_typed_one("SELECT pg_backend_pid()", &[]).await?.try_get(0)?;
+        Ok(Self { clock: Clock::prepare(&client, server).await?, client, pid, lookout })
+    }
+
+    /// Ends the connection as soon as somebody waits for one of its locks. Each step of a migration starts a new copy,
+    /// which the next step would otherwise have to sit out.
+    pub(crate) async fn giving_way<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let look_out = async {
+            let sql = "SELECT pg_terminate_backend($1)
+                       WHERE EXISTS (SELECT FROM pg_locks WHERE NOT granted AND $1 = ANY (pg_blocking_pids(pid)))";
+            loop {
+                tokio::time::sleep(LOOK_OUT_EVERY).await;
+                if self.lookout.query_typed_opt(sql, &[(&self.pid, Type::INT4)]).await?.is_some() {
+                    return Err(Error::unavailable("a load gave way to a statement that waited for its locks"));
+                }
+            }
+        };
+        tokio::select! {
+            done = work => done,
+            given_way = look_out => given_way,
+        }
+    }
+
+    /// Takes all its locks first, and waits for none: holding one table while waiting for the next could make a
+    /// migration the victim of a deadlock.
+    pub(crate) async fn begin(&self, schema: &Schema) -> Result<Snapshot, Error> {
+        let lock = |table: &Table| format!("; LOCK ONLY {} IN ACCESS SHARE MODE NOWAIT", table.name.sql());
+        let locks: String = schema.tables.iter().map(lock).collect();
+        let sql = format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY{locks}");
+        loop {
+            match tokio::join!(biased; self.client.batch_execute(&sql), self.clock.read(&self.client)) {
+                (Err(error), _) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+                    self.client.batch_execute("ROLLBACK").await?;
+                    tokio::time::sleep(RETRY_LOCKED).await;
+                }
+                (begun, moment) => return Ok(begun.map(|()| moment)??.snapshot),
+            }
+        }
     }
 
     /// Returns once the inbox has been handed every transaction that the snapshot saw.
@@ -64,7 +105,7 @@ impl Loader {
     ) -> Result<Option<Load>, Error> {
         let schema = &replica.inbox.schema;
         let rows = vec![HashMap::new(); schema.tables.len()];
-        let mut load = Load { snapshot: self.begin().await?, slices: HashSet::new(), rows, room };
+        let mut load = Load { snapshot: self.begin(schema).await?, slices: HashSet::new(), rows, room };
         let mut fits = true;
         for (index, (table, ids)) in
             schema.tables.iter().zip(&holes).enumerate().filter(|(_, (_, ids))| !ids.is_empty())

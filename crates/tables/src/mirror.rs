@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 use pglarder_invalidate::{Database, Query, SearchPath, Template};
 use pglarder_sql::{Dialect, Extent, Reason, Scanner, TableUse};
-use pglarder_upstream::{Clock, service};
+use pglarder_upstream::service;
 use pglarder_wire::Upstream;
 use tokio::time::{sleep, timeout};
 
@@ -207,16 +207,19 @@ impl Mirror {
         if self.database.server().is_none_or(|streaming| streaming.identity != server.identity) {
             return Err(Error::unavailable("the change stream comes from another server"));
         }
-        let loader = Loader { clock: Clock::prepare(&client, &server).await?, client };
-        loader.client.batch_execute("SET lock_timeout = '10s'").await?;
+        let second = Arc::new(service::connect(&self.upstream, self.database.name()).await?);
+        let loader = Loader::new(client, &server, Arc::clone(&second)).await?;
 
-        let began = Instant::now();
+        let (snapshot, began) = (loader.begin(schema).await?, Instant::now());
         self.state.write().copying = Some((began, None));
-        let snapshot = loader.begin().await?;
         loader.client.batch_execute("SET LOCAL statement_timeout = 0").await?;
-        for (table, counters) in schema.tables.iter().zip(&*counters).filter(|(table, _)| !table.is_on_demand()) {
-            writer.copy(&loader.client, table, |rows| _ = counters.rows.fetch_add(rows, Relaxed)).await?;
-        }
+        let copy = async {
+            for (table, counters) in schema.tables.iter().zip(&*counters).filter(|(table, _)| !table.is_on_demand()) {
+                writer.copy(&loader.client, table, |rows| _ = counters.rows.fetch_add(rows, Relaxed)).await?;
+            }
+            Ok(())
+        };
+        loader.giving_way(copy).await?;
         self.state.write().copying = Some((began, Some(Instant::now())));
         loader.finish(&self.database).await?;
         for table in &schema.tables {
@@ -229,7 +232,7 @@ impl Mirror {
             inbox: Arc::clone(inbox),
             directory: Arc::new(Directory::new(schema).into()),
             counters,
-            vetting: Vetting::new(service::connect(&self.upstream, self.database.name()).await?, schema).await?,
+            vetting: Vetting::new(second, schema).await?,
             readers: Readers::new(local.address, local.name, Arc::clone(&writer.client)),
             origins,
             demand: Mutex::default(),

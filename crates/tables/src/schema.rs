@@ -74,7 +74,7 @@ impl Table {
         match self.columns.iter().enumerate().find(|(_, column)| column.name == name) {
             Some(found) if found.1.copied => Ok(found),
             Some(_) => Err(Error::unsupported(format!(
-                "{} is generated, or its type or collation is not built in, so it is not copied",
+                "{} is not copied: it is generated, or its type or collation could mean something else in the copy",
                 self.name.column(name)
             ))),
             None => Err(Error::new("42703", format!("column {} does not exist", self.name.column(name)))),

@@ -17,7 +17,8 @@ const MAX_ROLES: usize = 4096;
 const LOCAL_WORDS: &str = "current_user session_user current_role user system_user getpgusername current_database \
     current_catalog current_schema current_schemas current_setting collate @@ @@@ regconfig regdictionary to_tsvector \
     json_to_tsvector jsonb_to_tsvector to_tsquery plainto_tsquery phraseto_tsquery websearch_to_tsquery ts_headline \
-    ts_lexize ts_match_tq ts_match_tt ts_parse ts_token_type get_current_ts_config";
+    ts_lexize ts_match_tq ts_match_tt ts_parse ts_token_type get_current_ts_config \
+    pg_partition_root satisfies_hash_partition acldefault makeaclitem aclitemin aclitem";
 /// Operators that a query can use without spelling them.
 const UNSPELT: &str = "= <> < <= > >= ~~ !~~ ~~* !~~* ~ !~ ::";
 
@@ -49,7 +50,7 @@ const PRIVILEGES: &str = "
 type Privileges = HashMap<u32, Vec<String>>;
 
 pub(crate) struct Vetting {
-    client: Client,
+    client: Arc<Client>,
     tables: Vec<u32>,
     misleading: HashSet<String>,
     roles: Mutex<HashMap<String, Arc<Privileges>>>,
@@ -69,7 +70,7 @@ pub(crate) async fn misleading(upstream: &Client, schema: &Schema) -> Result<Has
 }
 
 impl Vetting {
-    pub(crate) async fn new(client: Client, schema: &Schema) -> Result<Self, Error> {
+    pub(crate) async fn new(client: Arc<Client>, schema: &Schema) -> Result<Self, Error> {
         let misleading = misleading(&client, schema).await?;
         Ok(Self { client, tables: schema.by_oid.keys().copied().collect(), misleading, roles: Mutex::default() })
     }

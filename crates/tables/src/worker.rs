@@ -79,7 +79,7 @@ impl Worker<'_> {
         let room = if wants.is_empty() { MAX_LOAD } else { (self.limit / 2).min(MAX_LOAD) };
         let (inbox, finished) = (&self.replica.inbox, AtomicBool::new(false));
         let fetch = async {
-            let load = self.loader.fetch(self.replica, wants, holes, room).await;
+            let load = self.loader.giving_way(self.loader.fetch(self.replica, wants, holes, room)).await;
             finished.store(true, SeqCst);
             inbox.arrived.notify_one();
             load

@@ -1,6 +1,6 @@
-use pglarder_tests::wait_until;
+use pglarder_tests::{Class, Direction, wait_until};
 
-use super::{Bench, shown};
+use super::{Bench, builder, shown};
 
 const ITEMS: &str = "CREATE TABLE item (id int PRIMARY KEY, region text, v int, body text);
     ALTER TABLE item ALTER body SET STORAGE EXTERNAL; CREATE INDEX ON item (lower(region));
@@ -113,4 +113,33 @@ fn what_is_not_copied_goes_upstream() {
     bench.app.run("CREATE SCHEMA app; CREATE VIEW app.t AS SELECT id FROM public.t WHERE id > 1");
     wait_until("the copy is rebuilt", || shown(&mut bench.su, "t", 0) == "ready");
     bench.upstream("SELECT id FROM t ORDER BY id");
+}
+
+#[test]
+fn a_type_whose_text_is_not_its_whole_value_goes_upstream() {
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, q tsquery); INSERT INTO t VALUES (1, 'a & (b & c)')";
+    let mut bench = Bench::new(schema, "CREATE CACHE TABLE t");
+    bench.local("SELECT id FROM t");
+    bench.upstream("SELECT q = 'a & (b & c)'::tsquery FROM t");
+}
+
+#[test]
+fn a_copy_under_way_gives_way_to_a_migration() {
+    let mut bench = Bench::with(builder().relay(), ITEMS, "");
+    bench.lab.relay().hold_reply_to(Class::Service, "COPY (SELECT");
+    bench.su.run("CREATE CACHE TABLE item");
+    bench.lab.relay().wait_until_held(Class::Service, Direction::ToProxy);
+    bench.direct.run("ALTER TABLE item ADD extra int");
+    bench.lab.relay().release(Class::Service, Direction::ToProxy);
+    bench.local("SELECT id, extra FROM item ORDER BY id");
+}
+
+#[test]
+fn a_session_that_only_gets_local_answers_is_not_taken_for_idle() {
+    let mut bench = Bench::new(ITEMS, "CREATE CACHE TABLE item");
+    bench.app.run("SET idle_session_timeout = '20s'");
+    bench.local(EU);
+    bench.direct.run("SELECT pg_sleep(2.1)");
+    assert!(!bench.once(EU));
+    bench.local(EU);
 }

@@ -81,3 +81,16 @@ fn cold_keys_are_evicted_and_a_huge_one_is_not_loaded() {
     bench.upstream(&join("huge"));
     bench.local(&join("k1"));
 }
+
+#[test]
+fn a_load_holds_no_lock_while_a_migration_has_one_of_its_tables() {
+    let mut bench = Bench::new(SHOP, GROUP);
+    bench.local(&join("k1"));
+    let mut migration = bench.lab.direct("app");
+    migration.run("BEGIN; LOCK orders");
+    let lookup = "SELECT id FROM customer WHERE kind = 'k2' ORDER BY id";
+    assert!(!bench.once(lookup));
+    wait_until("the load has met the lock", || bench.lab.cluster().log().contains("could not obtain lock"));
+    migration.run("LOCK customer; COMMIT");
+    bench.local(lookup);
+}

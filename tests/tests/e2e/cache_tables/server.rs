@@ -24,7 +24,10 @@ fn definitions_outlast_a_killed_proxy_and_the_private_server_does_not() {
         assert_eq!(lock.lines().nth(5), Some(""), "it listens on TCP");
         proxy.signal(ending);
         proxy.wait_for_exit();
-        wait_until("the private server is stopped and removed", || !directory.exists());
+        wait_until("the private server is stopped and removed", || {
+            // Its user may be unable to unlink the directory itself.
+            std::fs::read_dir(&directory).map_or(0, Iterator::count) == 0
+        });
         direct.run("UPDATE t SET v = v + 1");
     }
 }
