@@ -76,7 +76,6 @@ pub struct Database {
     epoch: AtomicU64,
     flushes: AtomicU64,
     state: Mutex<State>,
-    /// False only if no table is under validity periods.
     has_periodic: AtomicBool,
     /// Rises with every change of the state.
     progress: Signal,
@@ -276,7 +275,8 @@ impl Database {
         entries
     }
 
-    pub(crate) fn has_periodic(&self) -> bool {
+    /// False only if no table is under validity periods.
+    pub fn has_periodic(&self) -> bool {
         self.has_periodic.load(SeqCst)
     }
 

@@ -21,7 +21,8 @@ const WAYS_IN: &str = "
     ), reached(oid) AS (SELECT $1::oid UNION SELECT origin FROM reached JOIN edge ON target = reached.oid)
     SELECT ARRAY(SELECT relname::text FROM reached JOIN pg_class USING (oid)),
            ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped),
-           format('GRANT SELECT ON %s TO %I;', $1::regclass, current_user)";
+           format('GRANT SELECT ON %s TO %I;', $1::regclass, current_user),
+           (SELECT relkind = 'f' FROM pg_class WHERE oid = $1)";
 
 /// The rows' sum first, and then one for each of the layout's columns.
 pub(crate) type Prints = Vec<String>;
@@ -31,6 +32,8 @@ pub(crate) struct Layout {
     /// Empty when one sum stands for the whole table.
     columns: Vec<String>,
     ways_in: BTreeSet<String>,
+    /// Its writes leave no trace in this server's snapshots.
+    pub(crate) foreign: bool,
 }
 
 pub(crate) async fn configure(client: Client) -> Result<Client, Error> {
@@ -80,11 +83,14 @@ impl Layout {
             }
             format!("SELECT ARRAY[{}] FROM ONLY {schema}.{alias}", sums.join(", "))
         };
-        Ok(Self { sql, columns, ways_in: ways_in.into_iter().collect() })
+        let sql = format!("SELECT ({sql}), pg_current_snapshot()::text");
+        Ok(Self { sql, columns, ways_in: ways_in.into_iter().collect(), foreign: row.try_get(3)? })
     }
 
-    pub(crate) async fn read(&self, client: &Client) -> Result<Prints, Error> {
-        Ok(client.query_typed_one(&self.sql, &[]).await?.try_get(0)?)
+    /// With the snapshot that they were read in.
+    pub(crate) async fn read(&self, client: &Client) -> Result<(Prints, String), Error> {
+        let row = client.query_typed_one(&self.sql, &[]).await?;
+        Ok((row.try_get(0)?, row.try_get(1)?))
     }
 
     /// `None` when rows were added or removed, or nothing finer can be said.

@@ -21,6 +21,9 @@ use crate::{Cause, Database, Template, Unready, Validity};
 const RETRY_FAILED: Duration = Duration::from_secs(5);
 /// A change that is undone between two checks escapes both, though a fill may have seen it. This ends such a result.
 const MAX_REVALIDATIONS: u32 = 20;
+/// After this many checks in a row with commits between them, strict reads stop asking for more until a pause is over.
+const BUSY_CHECKS: u32 = 3;
+const BUSY_PAUSE: Duration = Duration::from_secs(10);
 
 /// A table under validity periods, in one epoch.
 pub(crate) struct Periodic {
@@ -35,6 +38,10 @@ struct Checked {
     as_of: Option<Instant>,
     layout: Option<Arc<Layout>>,
     prints: Option<Prints>,
+    snapshot: String,
+    /// Between this and the last check the server committed nothing, so no change can have been undone.
+    still_since: Option<Instant>,
+    busy_checks: u32,
     /// Checks since all results were last dropped.
     revalidations: u32,
     /// Writes through the proxy, and their count when the last check began. After one, results are filled from a state
@@ -89,6 +96,24 @@ impl Periodic {
             queue(Arc::clone(self));
         }
         Err(Unready { refusal: refusal(""), until })
+    }
+}
+
+impl Template {
+    /// Whether a check has a fair chance of making [`Self::is_proven`] true.
+    pub fn may_be_proven(&self, now: Instant) -> bool {
+        self.reliances().iter().all(|(table, _)| {
+            let state = table.state.lock();
+            let busy = state.busy_checks >= BUSY_CHECKS && state.as_of.is_some_and(|last| now < last + BUSY_PAUSE);
+            !busy && state.layout.as_ref().is_none_or(|layout| !layout.foreign)
+        })
+    }
+
+    /// Whether a result that was asked for then, and that the checks have left, is certainly of the state that they
+    /// saw. Equal fingerprints do not show that: it may have seen a row that came and went between them.
+    pub fn is_proven(&self, fetched: Instant) -> bool {
+        let is_still = |table: &Periodic| table.state.lock().still_since.is_some_and(|since| since <= fetched);
+        self.reliances().iter().all(|(table, _)| is_still(table))
     }
 }
 
@@ -183,7 +208,7 @@ async fn check(database: &Database, client: &Client, table: &Periodic) -> Result
         Some(layout) => layout,
         None => Arc::new(Layout::load(client, &table.table, &table.rule).await?),
     };
-    let prints = layout.read(client).await?;
+    let (prints, snapshot) = layout.read(client).await?;
     database.shared.observer.validated(began.elapsed());
 
     let changed = {
@@ -196,6 +221,12 @@ async fn check(database: &Database, client: &Client, table: &Periodic) -> Result
         };
         state.revalidations = if changed.is_some() { state.revalidations + 1 } else { 0 };
         state.writes_checked = writes;
+        if state.snapshot == snapshot {
+            state.busy_checks = 0;
+        } else {
+            state.busy_checks = state.busy_checks.saturating_add(1);
+            (state.snapshot, state.still_since) = (snapshot, Some(Instant::now()).filter(|_| !layout.foreign));
+        }
         (state.layout, state.prints, state.failure) = (Some(layout), Some(prints), None);
         changed
     };

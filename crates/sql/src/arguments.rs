@@ -4,7 +4,7 @@ mod exact;
 
 use std::collections::BTreeSet;
 
-use crate::literal::slots;
+use crate::literal::{has_spelling, slots};
 use crate::value::{array, number, oid, trim_blanks};
 use crate::{Column, Dialect, Domain, Encoding, Literal, Operand, Scalar, Source};
 
@@ -28,6 +28,7 @@ pub struct Arguments<'a> {
     /// How often the statement mentions each parameter, up to 255.
     mentions: Vec<u8>,
     encoding: Encoding,
+    plainly_spelt: bool,
 }
 
 impl<'a> Arguments<'a> {
@@ -39,7 +40,12 @@ impl<'a> Arguments<'a> {
                 *count = count.saturating_add(1);
             }
         }
-        Self { slots, parameters, mentions, encoding: dialect.encoding }
+        Self { slots, parameters, mentions, encoding: dialect.encoding, plainly_spelt: !has_spelling(literals) }
+    }
+
+    /// False if the text has a name or a string that the server may warn about or refuse.
+    pub fn is_plainly_spelt(&self) -> bool {
+        self.plainly_spelt
     }
 
     /// The operand's values other than NULL, in the column's domain. `None` when any of them is not known to compare

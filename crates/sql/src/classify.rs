@@ -10,18 +10,18 @@ mod session;
 
 use self::cursor::Cursor;
 pub(crate) use self::ddl::open_bodies;
-use crate::Kind;
 use crate::lexer::Outline;
 use crate::template::Token;
+use crate::{Kind, Reason};
 
 pub(crate) struct Class {
     pub kind: Kind,
-    pub locks: bool,
+    pub refusal: Option<Reason>,
 }
 
 impl From<Kind> for Class {
     fn from(kind: Kind) -> Self {
-        Self { kind, locks: false }
+        Self { kind, refusal: None }
     }
 }
 

@@ -58,6 +58,10 @@ pub(crate) fn pop<'a>(literals: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
     Some((tag, bytes))
 }
 
+pub(crate) fn has_spelling(mut literals: &[u8]) -> bool {
+    std::iter::from_fn(|| pop(&mut literals)).any(|(tag, _)| tag == tag::SPELLING)
+}
+
 /// The values of each slot: one, or an IN list's several.
 pub(crate) fn slots(mut literals: &[u8]) -> Vec<Vec<Literal>> {
     let mut slots: Vec<Vec<Literal>> = Vec::new();

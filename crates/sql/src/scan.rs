@@ -41,8 +41,8 @@ pub struct Statement<'a> {
     pub template: &'a [u8],
     /// Empty unless the kind is [`Kind::Select`].
     pub literals: &'a [u8],
-    /// It is a query with a locking clause.
-    pub locks: bool,
+    /// Why a query is a [`Kind::Data`] though it may not write.
+    pub refusal: Option<Reason>,
 }
 
 impl Scanner {
@@ -72,7 +72,7 @@ impl Scanner {
             kind: &entry.class.kind,
             template: &self.templates[entry.template.clone()],
             literals: &self.literals[entry.literals.clone()],
-            locks: entry.class.locks,
+            refusal: entry.class.refusal,
         })
     }
 
@@ -113,7 +113,9 @@ impl Scanner {
             }
             let mut class = classify::classify(template, literals, &sql[start..outline.end], outline);
             match class.kind {
-                Kind::Select if template.len() > MAX_SELECT => class.kind = Kind::Data,
+                Kind::Select if template.len() > MAX_SELECT => {
+                    class = Class { kind: Kind::Data, refusal: Some(Reason::TooComplex) };
+                }
                 Kind::Utility => open_bodies = classify::open_bodies(template, 0),
                 _ => {}
             }

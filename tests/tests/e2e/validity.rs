@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use pglarder_tests::{Lab, Script, check};
+use pglarder_tests::{Lab, Script, check, frames};
 
 const CHECKS: &str = "pglarder_validity_check_duration_seconds_count";
 
@@ -50,6 +50,57 @@ fn the_papers_products_take_three_visits_with_a_change_and_two_without() {
     assert_eq!(visits(5), "2 checks, 0 fetches");
     direct.run("UPDATE products SET price = 6");
     assert_eq!(visits(6), "1 checks, 2 fetches");
+}
+
+#[test]
+fn a_strict_read_never_gets_a_row_that_came_and_went_between_checks() {
+    let lab = Lab::builder().config(&rule("*", "period = '1h'")).start();
+    Script::new(&lab).run(
+        "direct: CREATE UNLOGGED TABLE jobs (id int PRIMARY KEY)
+         b: SET pglarder.consistency = 'strict'
+         a cached: SELECT max(id) IS NULL FROM jobs => t
+         direct: INSERT INTO jobs VALUES (1)
+         a cached: SELECT count(*) FROM jobs => 1
+         direct: DELETE FROM jobs
+         b miss: SELECT count(*) FROM jobs => 0
+         b cached: SELECT count(*) FROM jobs => 0",
+    );
+}
+
+#[test]
+fn a_write_through_a_temporary_view_is_read_back() {
+    let lab = Lab::builder().config(&rule("*", "period = '1h'")).start();
+    let mut script = Script::new(&lab);
+    script.run(
+        "direct: CREATE UNLOGGED TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 0)
+         a cached: SELECT v FROM t => 0
+         b: CREATE TEMP VIEW alias AS SELECT * FROM t",
+    );
+    for value in 1..5 {
+        script.run(&format!("b: UPDATE alias SET v = v + 1\n a cached: SELECT v FROM t => {value}"));
+    }
+}
+
+#[test]
+fn a_clock_that_stands_still_fills_nothing() {
+    let lab = Lab::start();
+    Script::new(&lab).run(
+        "direct: CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)
+         a: SET pglarder.max_age = '1h'
+         a cached: SELECT count(*) FROM t WHERE id = 1 AND now() > '2000-01-01' => 1
+         a: BEGIN; SELECT 1
+         a uncached: SELECT count(*) FROM t WHERE id = 2 AND now() > '2000-01-01' => 0
+         a: COMMIT
+         a cached: SELECT count(*) FROM t WHERE id = 2 AND now() > '2000-01-01' => 0",
+    );
+    let mut client = lab.client("app");
+    client.run("SET pglarder.max_age = '1h'");
+    let sql = "SELECT id FROM t WHERE 'now'::timestamptz > '2000-01-01'";
+    client.exchange(&[frames::parse("frozen", sql, &[]), frames::sync()]);
+    for _ in 0..5 {
+        let (reply, hit) = client.judged(&[frames::bind("", "frozen", &[]), frames::execute("", 0), frames::sync()]);
+        assert_eq!((reply.answer().as_str(), hit), ("1", false));
+    }
 }
 
 #[test]

@@ -32,7 +32,7 @@ fn read<'a>(scanner: &'a mut Scanner, sql: &[u8], request: &Request) -> Result<S
     let mut statements = scanner.statements();
     match (statements.next(), statements.next()) {
         (Some(_), Some(_)) => Err(Reason::MultipleStatements.into()),
-        (Some(statement), None) if statement.locks => Err(Reason::Locking.into()),
+        (Some(Statement { refusal: Some(reason), .. }), None) => Err(reason.into()),
         (Some(statement), None) if *statement.kind == Kind::Select => Ok(statement),
         _ => Err(Reason::NotSelect.into()),
     }

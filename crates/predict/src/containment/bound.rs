@@ -96,7 +96,10 @@ impl Bound {
     /// `arguments` must have all the Bind's parameters, and the Bind as many as the statement. A statement that was
     /// prepared earlier must also pass [`is_described_by`](Self::is_described_by).
     pub fn new(shape: &Shape, arguments: &Arguments<'_>, formats: Formats<'_>) -> Option<Self> {
-        if arguments.encoding() == Encoding::Unsafe || !arguments.mentions_every_parameter() {
+        if arguments.encoding() == Encoding::Unsafe
+            || !arguments.mentions_every_parameter()
+            || !arguments.is_plainly_spelt()
+        {
             return None;
         }
         let utf8 = shape.utf8 && arguments.encoding() == Encoding::Utf8;

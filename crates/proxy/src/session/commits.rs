@@ -31,6 +31,8 @@ pub(super) struct Commits {
     stake: Stake,
     /// The statements behind a stake of rows.
     writes: Vec<Arc<Template>>,
+    /// One of them may have named a temporary view or table, which can lead to any other.
+    untraceable: bool,
     /// The transaction is over, so `writes` goes once it has been announced.
     over: bool,
     /// A statement that can commit has run since the last ReadyForQuery.
@@ -47,7 +49,7 @@ pub(super) struct Commits {
 }
 
 impl Commits {
-    pub(super) fn ran(&mut self, steps: &Steps, current: bool) {
+    pub(super) fn ran(&mut self, steps: &Steps, current: bool, knows_temporary: bool) {
         for step in steps.as_slice() {
             let stake = match step {
                 Step::Select(Some(template)) | Step::Data(Some(template)) if current => match template.effect() {
@@ -60,6 +62,7 @@ impl Commits {
                 Step::Other(_) => Stake::Nothing,
             };
             self.stake = self.stake.max(stake);
+            self.untraceable |= stake == Stake::Rows && !knows_temporary;
             self.may_wait |= stake > Stake::Nothing;
             self.ending |= matches!(step, Step::Other(Kind::Commit | Kind::Opaque | Kind::Utility));
         }
@@ -103,9 +106,10 @@ impl Session {
         if stake == Stake::Nothing {
             return;
         }
-        self.database.wrote((stake == Stake::Rows).then_some(&self.commits.writes));
+        self.database.wrote((stake == Stake::Rows && !self.commits.untraceable).then_some(&self.commits.writes));
         if self.commits.over {
             self.commits.writes.clear();
+            self.commits.untraceable = false;
         }
         if stake == Stake::Roles {
             return self.proxy.cache.bar_all();

@@ -114,12 +114,12 @@ impl Session {
                 // The limit doubles each time, so a query that is merely slow does get to finish.
                 group.note_slow_miss(share_limit(group));
                 self.proxy.cache.store().remove(&entry);
-                return self.outdated(admitted).map_or_else(|| self.miss(admitted, fresh, now), Ok);
+                return self.outdated(admitted, now).map_or_else(|| self.miss(admitted, fresh, now), Ok);
             }
             // The fill is most likely one of ours.
             Lookup::Filling(_) if self.flights.are_out() => return Err(Stop::Wait(Wait::Relay)),
             Lookup::Filling(entry) => {
-                return match (self.outdated(admitted), self.share(group, context, now)) {
+                return match (self.outdated(admitted, now), self.share(group, context, now)) {
                     (Some(answer), _) => Ok(answer),
                     (None, Some(until)) => Err(Stop::Wait(Wait::Fill(
                         Arc::clone(&entry),
@@ -128,20 +128,27 @@ impl Session {
                     (None, None) => Ok(Answer::Fetch(Arc::clone(template), None)),
                 };
             }
-            Lookup::Miss => return self.outdated(admitted).map_or_else(|| self.miss(admitted, fresh, now), Ok),
+            Lookup::Miss => return self.outdated(admitted, now).map_or_else(|| self.miss(admitted, fresh, now), Ok),
         };
         let origin = entry.origin();
         let age = now.saturating_duration_since(origin.asked);
         if origin.on_clock && age > context.max_age.ok_or(Reason::Clock)? {
             self.proxy.cache.store().remove(&entry);
-            return self.outdated(admitted).map_or_else(|| self.miss(admitted, fresh, now), Ok);
+            return self.outdated(admitted, now).map_or_else(|| self.miss(admitted, fresh, now), Ok);
         }
         self.check_servable(read, &entry, context, now)?;
         fresh?;
         if !template.is_streamed() {
             let (seen, arrived) = (self.database.progress(), self.attempt(now).arrived);
+            let needs_proof = context.strict && origin.asked < arrived;
+            if needs_proof && !template.may_be_proven(now) {
+                return Err(Refusal::new(Reason::Unchecked, "no check can prove it for a strict read").into());
+            }
             let valid = self.database.validate(template, origin.asked, context.strict.then_some(arrived), now);
             valid.map_err(|unready| wait_or_bypass(unready, seen, now))?;
+            if needs_proof && !template.is_proven(origin.asked) {
+                self.proxy.cache.store().remove(&entry);
+            }
             if !entry.is_alive() {
                 return self.miss(admitted, Err(Reason::Unchecked.into()), now);
             }
@@ -153,8 +160,7 @@ impl Session {
         self.learner.note(&entry);
         let draw = self.draw();
         Ok(if self.proxy.checks(draw) && (!origin.on_clock || self.proxy.is_shadow()) {
-            let check = Capture::Check { entry, template: Arc::clone(template), reply: Vec::new() };
-            Answer::Fetch(Arc::clone(template), Some(Box::new(check)))
+            Answer::Fetch(Arc::clone(template), Some(Capture::check(&self.proxy, entry, template)))
         } else {
             Answer::Here(Outcome::Hit, Served::Stored(entry), age)
         })
@@ -287,11 +293,15 @@ impl Session {
         if suspended && !read.transient {
             return Err(Reason::Protocol.into());
         }
-        // Otherwise the server would take a busy session for an idle one, and end it.
-        if context.idle_timeout.is_some_and(|timeout| now.saturating_duration_since(self.last_sent) > timeout / 10) {
+        if self.seems_idle(context, now) {
             return Err(Refusal::new(Reason::Protocol, "to restart the server's idle time-out").into());
         }
         Ok(())
+    }
+
+    /// Unless the server hears from this session soon, it will take it for an idle one, and end it.
+    pub(super) fn seems_idle(&self, context: &Context, now: Instant) -> bool {
+        context.idle_timeout.is_some_and(|timeout| now.saturating_duration_since(self.last_sent) > timeout / 10)
     }
 
     /// Until when to wait for another session's fill. Never while we may hold a lock that it is waiting behind.

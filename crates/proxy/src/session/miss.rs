@@ -51,18 +51,17 @@ impl Session {
         let parameters = read.parameters();
         let arguments = Arguments::new(read.statement.literals, &parameters, read.dialect);
         let plan = group.tags().plan();
-        let on_clock = plan.on_clock || arguments.mentions_clock(&plan.text_slots);
-        if on_clock && context.max_age.is_none() {
+        let names_clock = arguments.mentions_clock(&plan.text_slots);
+        let on_clock = plan.on_clock || names_clock;
+        // The clock stands still from the start of a transaction, and a literal 'now' from its statement's Parse.
+        let stopped =
+            self.tracker.in_transaction_upstream() || self.batch.upstream || (names_clock && read.signature != 0);
+        if on_clock && (context.max_age.is_none() || stopped) {
             return Err(Reason::Clock.into());
         }
 
         let asked = self.attempt.as_ref().is_some_and(|attempt| attempt.asked_source);
-        let usable = !asked
-            && template.is_streamed()
-            && !on_clock
-            && read.takes_any_reply()
-            && self.can_answer()
-            && !self.proxy.is_shadow();
+        let usable = !asked && template.is_streamed() && !on_clock && self.may_stand_in(admitted, now);
         let bound = if on_clock { None } else { self.bound(admitted, &arguments) };
         if let Some((bound, Advice { search: true, .. })) = &bound
             && let Some(answer) = self.derived(admitted, bound, &mut fresh, now)
@@ -102,15 +101,19 @@ impl Session {
         Ok(Answer::Fetch(Arc::clone(template), Some(Box::new(Capture::Fill { fill, sent: now, query }))))
     }
 
+    /// Whether a reply other than the server's or the stored one may be given.
+    fn may_stand_in(&self, admitted: &Admitted<'_>, now: Instant) -> bool {
+        let possible = admitted.read.takes_any_reply() && self.can_answer();
+        possible && !self.proxy.is_shadow() && !self.seems_idle(admitted.context, now)
+    }
+
     /// Tells the refresher that a costly result is wanted. It may have one whose age the session accepts.
-    pub(super) fn outdated(&self, admitted: &Admitted<'_>) -> Option<Answer> {
-        let refresher = self.proxy.refresher.get()?;
-        let recent = self.database.freshness().is_recent(Instant::now());
-        let privileges_known = recent && self.database.freshness().has_inspected();
-        let max_age =
-            admitted.context.max_age.filter(|_| privileges_known && self.can_answer() && !self.proxy.is_shadow());
+    pub(super) fn outdated(&self, admitted: &Admitted<'_>, now: Instant) -> Option<Answer> {
+        let (refresher, freshness) = (self.proxy.refresher.get()?, self.database.freshness());
         refresher.min_cost()?;
-        let (entry, age) = refresher.missed(admitted.key, max_age.filter(|_| admitted.read.takes_any_reply()))?;
+        let privileges_known = freshness.is_recent(now) && freshness.has_inspected();
+        let max_age = admitted.context.max_age.filter(|_| privileges_known && self.may_stand_in(admitted, now));
+        let (entry, age) = refresher.missed(admitted.key, max_age)?;
         Some(Answer::Here(Outcome::Hit, Served::Stored(entry), age))
     }
 

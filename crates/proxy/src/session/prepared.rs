@@ -44,7 +44,7 @@ pub(super) struct Prepared {
     template_at: usize,
     literals_at: usize,
     pub(super) kind: Kind,
-    locks: bool,
+    refusal: Option<pglarder_sql::Reason>,
     pub(super) dialect: Dialect,
     /// `None` if the settings were in flux.
     reading: Option<Reading>,
@@ -66,7 +66,7 @@ impl Prepared {
             template_at: frame.len(),
             literals_at: frame.len() + statement.template.len(),
             kind: statement.kind.clone(),
-            locks: statement.locks,
+            refusal: statement.refusal,
             dialect,
             reading,
             batch,
@@ -86,7 +86,7 @@ impl Prepared {
     pub(super) fn statement(&self) -> Statement<'_> {
         let template = self.bytes.get(self.template_at..self.literals_at).unwrap_or_default();
         let literals = self.bytes.get(self.literals_at..).unwrap_or_default();
-        Statement { kind: &self.kind, template, literals, locks: self.locks }
+        Statement { kind: &self.kind, template, literals, refusal: self.refusal }
     }
 
     pub(super) fn confirm(&self) {

@@ -58,6 +58,7 @@ impl Session {
                     None => {}
                 }
             }
+            let resumed = self.replies.is_mid_frame();
             let (tag, shown, left) = match (self.replies.streaming.take(), frame::header(input)) {
                 (Some(streaming), _) => streaming,
                 (None, Ok(Some(Header { tag, len }))) if len <= input.len() || len > MAX_WHOLE => {
@@ -75,7 +76,7 @@ impl Session {
             if len < left {
                 self.replies.streaming = Some((tag, shown, left - len));
             } else {
-                self.end(tag, piece.get(HEADER_LEN..).unwrap_or_default(), now);
+                self.end(tag, piece.get(HEADER_LEN..).filter(|_| !resumed).unwrap_or_default(), now);
             }
             input.advance(len);
         }
@@ -103,8 +104,8 @@ impl Session {
         if let Some(run) = pending.run() {
             if let Some(steps) = run.steps.take() {
                 let current = run.epoch == self.database.epoch();
+                self.commits.ran(&steps, current, self.tracker.knows_temporary());
                 self.tracker.ran(&steps, current);
-                self.commits.ran(&steps, current);
             }
             if let (b'C', Purpose::Replace(frames)) = (tag, &run.purpose) {
                 self.to_client.tail.extend_from_slice(frames);
@@ -133,7 +134,7 @@ impl Session {
         if matches!(tag, b'T' | b'n' | b'D' | b'C' | b's')
             && let Some(capture) = pending.capture.take()
         {
-            pending.capture = capture.append(piece, self.proxy.cache.store().max_result());
+            pending.capture = capture.append(piece);
         }
         let kept = match (&mut pending.awaits, tag) {
             (Awaits::DescribeStatement(Some(_), kept), b't' | b'T' | b'n') => Some(kept),
@@ -165,7 +166,7 @@ impl Session {
         }
     }
 
-    /// `body` is whole for every message that is read here.
+    /// `body` is empty for a message that came in pieces.
     fn end(&mut self, tag: u8, body: &[u8], now: Instant) {
         let front = self.queue.front().map(|pending| &pending.awaits);
         match (tag, front) {

@@ -244,6 +244,12 @@ impl Session {
                     self.record(Outcome::Bypass(Reason::NotSelect), String::new(), None, arrived, now);
                     return Ok(Course::Local(tag));
                 }
+                // Otherwise the write would have to drop every result that rests on a validity period.
+                let in_doubt = *kind == Kind::Data && !self.tracker.knows_temporary() && self.database.has_periodic();
+                let idle = self.queue.is_empty() && !self.batch.upstream && !self.tracker.in_transaction_upstream();
+                if in_doubt && let Stop::Wait(wait) = self.ask_for_context(idle, now) {
+                    return Err(wait);
+                }
                 step::reason(read.statement).into()
             }
         };
@@ -313,7 +319,7 @@ impl Session {
         sql: &[u8],
         scanner: &mut pglarder_sql::Scanner,
     ) -> Option<Arc<Prepared>> {
-        const EMPTY: Statement<'_> = Statement { kind: &Kind::Harmless, template: &[], literals: &[], locks: false };
+        const EMPTY: Statement<'_> = Statement { kind: &Kind::Harmless, template: &[], literals: &[], refusal: None };
         self.scan(scanner, sql).ok().filter(|()| scanner.len() <= 1)?;
         let reading = (!self.replies.settings_in_flux).then_some(self.statements.reading);
         let statement = scanner.statements().next().unwrap_or(EMPTY);

@@ -117,7 +117,6 @@ impl Session {
 pub(super) fn reason(statement: Statement<'_>) -> Reason {
     match statement.kind {
         Kind::Select => Reason::Protocol,
-        _ if statement.locks => Reason::Locking,
-        _ => Reason::NotSelect,
+        _ => statement.refusal.unwrap_or(Reason::NotSelect),
     }
 }

@@ -123,6 +123,11 @@ impl Tracker {
             || (!known.is_empty() && pglarder_sql::names(template.text()).any(listed))
     }
 
+    /// Whether the session has no temporary object that we do not know of.
+    pub(super) fn knows_temporary(&self) -> bool {
+        self.valid || (self.drift != Drift::Anything && !self.rebased)
+    }
+
     /// False only if `pglarder.max_age` was off when we last asked, and no SET or RESET has run since.
     pub(super) fn may_accept_age(&self) -> bool {
         self.set_since_probe || self.context.as_ref().is_none_or(|context| context.max_age.is_some())

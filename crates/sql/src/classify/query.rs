@@ -1,8 +1,8 @@
 //! Queries that may write or lock, and EXPLAIN.
 
 use super::{Class, Cursor};
-use crate::Kind;
 use crate::template::Token;
+use crate::{Kind, Reason};
 
 const LOCK_STRENGTHS: [&[&str]; 4] = [&["update"], &["share"], &["key", "share"], &["no", "key", "update"]];
 
@@ -28,7 +28,7 @@ pub(super) fn query(mut cursor: Cursor<'_>) -> Class {
             _ => {}
         }
     }
-    Class { kind: if writes || locks { Kind::Data } else { Kind::Select }, locks }
+    Class { kind: if writes || locks { Kind::Data } else { Kind::Select }, refusal: locks.then_some(Reason::Locking) }
 }
 
 pub(super) fn explain(mut cursor: Cursor<'_>) -> Option<Kind> {

@@ -52,8 +52,8 @@ fn locks() {
     for clause in ["update", "share", "key share", "no key update of t nowait"] {
         let scanner =
             scan(format!("select * from (table t for {clause}) s; delete from t"), Dialect::default()).unwrap();
-        let found: Vec<_> = scanner.statements().map(|each| (each.kind, each.locks)).collect();
-        assert_eq!(found, [(&Kind::Data, true), (&Kind::Data, false)], "{clause}");
+        let found: Vec<_> = scanner.statements().map(|each| (each.kind, each.refusal)).collect();
+        assert_eq!(found, [(&Kind::Data, Some(pglarder_sql::Reason::Locking)), (&Kind::Data, None)], "{clause}");
     }
 }
 
