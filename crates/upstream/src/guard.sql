@@ -3,6 +3,9 @@ SET search_path = pg_catalog, pg_temp SET client_min_messages = error AS $guard$
 DECLARE
     note text := 'ddl';
     leaving regclass[] := '{}';
+    -- Whether the command may have cost a table its replica identity, and which tables, if that is known.
+    risky boolean := tg_event = 'ddl_command_end' AND tg_tag IN ('ALTER TABLE', 'ALTER TYPE');
+    touched oid[];
     member regclass;
     command text;
 BEGIN
@@ -19,6 +22,9 @@ BEGIN
         IF (SELECT bool_and(is_temporary) FROM pg_event_trigger_dropped_objects() WHERE original) THEN
             note := NULL;
         END IF;
+        risky := EXISTS (
+            SELECT FROM pg_event_trigger_dropped_objects()
+            WHERE NOT is_temporary AND (object_type = 'table column' OR object_type = 'index' AND tg_tag <> 'DROP TABLE'));
     ELSIF tg_tag = 'COMMENT' OR (tg_tag LIKE 'DROP %' AND tg_tag <> 'DROP OWNED') THEN
         note := NULL;
     ELSE
@@ -28,7 +34,8 @@ BEGIN
                 WHEN bool_and(coalesce(schema_name = 'pg_temp', false) OR object_type = 'publication relation') THEN NULL
                 WHEN count(*) = 1 AND tg_tag = 'REFRESH MATERIALIZED VIEW' THEN 'refresh ' || min(objid::int8)
                 ELSE 'ddl'
-            END INTO note FROM pg_event_trigger_ddl_commands();
+            END, CASE WHEN tg_tag = 'ALTER TABLE' THEN array_agg(objid) END
+            INTO note, touched FROM pg_event_trigger_ddl_commands();
         EXCEPTION WHEN OTHERS THEN
             note := 'ddl';
         END;
@@ -38,7 +45,7 @@ BEGIN
     END IF;
 
     -- Being published must not make the command, or a later UPDATE, fail.
-    IF tg_event = 'sql_drop' OR NOT EXISTS (SELECT FROM pg_publication WHERE pubname = 'pglarder' AND NOT puballtables) THEN
+    IF NOT EXISTS (SELECT FROM pg_publication WHERE pubname = 'pglarder' AND NOT puballtables) THEN
         RETURN;
     ELSIF tg_event = 'ddl_command_start' AND tg_tag = 'ALTER TABLE' AND command ~* '\munlogged\M' THEN
         leaving := ARRAY(
@@ -49,10 +56,13 @@ BEGIN
               AND strpos(lower(part), lower(replace(c.relname, '"', '""'))) > 0
               AND (c.relname !~ '^\w+$' OR part ~* ('\m' || regexp_replace(c.relname, '\W', '', 'g') || '\M[^;]*\mset\M'))
               AND pg_has_role(session_user, c.relowner, 'MEMBER'));
-    ELSIF tg_event = 'ddl_command_end' AND (tg_tag IN ('ALTER TABLE', 'ALTER TYPE') OR tg_tag LIKE 'DROP %') THEN
+    ELSIF risky THEN
         leaving := ARRAY(
-            SELECT c.oid FROM pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
-            WHERE NOT ({publishable}));
+            WITH RECURSIVE suspect(oid) AS (
+                SELECT unnest(coalesce(touched, ARRAY(SELECT relid FROM pg_get_publication_tables('pglarder'))))
+                UNION SELECT inhrelid FROM pg_inherits JOIN suspect ON inhparent = suspect.oid
+            ), unfit AS MATERIALIZED (SELECT c.oid FROM suspect JOIN pg_class c USING (oid) WHERE NOT ({publishable}))
+            SELECT oid FROM unfit WHERE oid IN (SELECT relid FROM pg_get_publication_tables('pglarder')));
     END IF;
     FOREACH member IN ARRAY leaving LOOP
         BEGIN

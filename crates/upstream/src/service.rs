@@ -14,7 +14,7 @@ pub(crate) const SETTINGS: &str = "-c search_path=pg_catalog,pg_temp -c role=non
     -c DateStyle=ISO,YMD -c TimeZone=UTC -c IntervalStyle=postgres -c extra_float_digits=3 -c bytea_output=hex \
     -c standard_conforming_strings=on -c array_nulls=on -c quote_all_identifiers=off -c exit_on_error=off \
     -c default_transaction_isolation=read\\ committed -c default_transaction_read_only=off \
-    -c synchronous_commit=local -c idle_session_timeout=0 -c client_min_messages=error -c jit=off \
+    -c synchronous_commit=local -c client_min_messages=error -c jit=off \
     -c max_parallel_workers_per_gather=0";
 
 /// Connects to a database. A statement gives up after 50 ms behind a lock, and after 30 s in all.
@@ -44,6 +44,11 @@ async fn log_in(upstream: &Upstream, database: &str) -> Result<Client, Error> {
     let (client, connection) = login.await.map_err(std::io::Error::from)??;
     // Its errors reach the client's next call.
     tokio::spawn(connection);
+    // Not start-up options, since a server that lacks one would refuse the login.
+    let timeouts = "SELECT set_config(name, '0', false)
+                    FROM unnest('{idle_session_timeout, transaction_timeout}'::text[]) AS name
+                    WHERE current_setting(name, true) IS NOT NULL";
+    client.batch_execute(timeouts).await?;
     Ok(client)
 }
 

@@ -51,7 +51,8 @@ pub struct Relation {
     pub ancestors: Vec<(String, String)>,
     pub kind: Kind,
     pub identity: Identity,
-    /// From version 18, a full identity would make the updates of a published table with a generated column fail.
+    /// A full identity makes updates fail where a publication lists the table's columns, and from version 18 where a
+    /// published table has a generated one.
     pub may_be_full: bool,
     pub published: bool,
     /// The statement that the service role needs before it can publish the table.
@@ -74,8 +75,11 @@ pub async fn relations(client: &Client) -> Result<Vec<Relation>, Error> {
                 coalesce(y.schemas, '{{}}') AS schemas, coalesce(y.names, '{{}}') AS names,
                 c.relkind::text, c.relpersistence = 'p' AS logged, c.relreplident = 'f' AS whole,
                 ({PUBLISHABLE}) AS publishable,
-                current_setting('server_version_num')::int < 180000 OR NOT EXISTS (
+                (current_setting('server_version_num')::int < 180000 OR NOT EXISTS (
                     SELECT FROM pg_attribute g WHERE g.attrelid = c.oid AND g.attgenerated <> '' AND NOT g.attisdropped
+                )) AND NOT EXISTS (
+                    SELECT FROM pg_publication_rel r WHERE to_jsonb(r) ->> 'prattrs' IS NOT NULL
+                      AND (r.prrelid = c.oid OR r.prrelid IN (SELECT pg_partition_ancestors(c.oid)))
                 ) AS may_be_full,
                 EXISTS (SELECT FROM pg_publication_rel r WHERE r.prpubid = p.oid AND r.prrelid = c.oid) AS published,
                 CASE WHEN NOT pg_has_role(p.pubowner, 'USAGE')

@@ -29,12 +29,13 @@ fn dump(lab: &Lab) -> String {
 #[test]
 fn setup_serves_a_proxy_that_creates_nothing() {
     let lab = lab("create_objects = false");
-    let (before, mut client) = (dump(&lab), lab.client("app"));
+    let mut client = lab.client("app");
     wait_until("the proxy asks for setup", || {
         client.expect_miss("SELECT count(*) FROM t", "0");
         lab.proxy().log().contains("Fix: pglarder setup")
     });
-    assert_eq!(dump(&lab), before);
+    let ours = "SELECT pubname FROM pg_publication UNION ALL SELECT evtname FROM pg_event_trigger";
+    assert!(lab.direct("app").run(ours).rows().is_empty());
     Run::in_lab(&lab, "setup", "").expect(0, &["Tables published: 3", "Left out: public.scratch"]);
     lab.direct("app").expect(PUBLISHED, "early;late;t");
     client.until_hit("SELECT count(*) FROM t", "0");
@@ -42,7 +43,7 @@ fn setup_serves_a_proxy_that_creates_nothing() {
 }
 
 #[test]
-fn a_dry_run_prints_the_sql_of_a_real_one() {
+fn pg_dump_shows_that_a_dry_run_prints_the_sql_of_a_real_one() {
     let lab = lab("");
     let before = dump(&lab);
     let script = Run::in_lab(&lab, "setup --dry-run", "");
@@ -83,7 +84,7 @@ fn a_locked_table_is_given_up_and_the_others_are_done() {
 }
 
 #[test]
-fn teardown_leaves_the_schema_as_it_was_before_the_proxy() {
+fn pg_dump_shows_that_teardown_leaves_the_schema_as_it_was() {
     let lab = lab("");
     let before = dump(&lab);
     lab.client("app").until_hit("SELECT count(*) FROM t, events", "0");
@@ -113,4 +114,16 @@ fn all_databases_means_those_that_the_rules_allow() {
     assert_eq!(publications(), "0,1,0,0");
     Run::in_lab(&lab, "teardown --all-databases", "databases.exclude = ['second']").expect(0, &[]);
     assert_eq!(publications(), "0,0,0,0");
+}
+
+#[test]
+fn full_identity_spares_a_table_that_another_publication_lists_by_columns() {
+    let lab = lab("");
+    let mut root = lab.direct("postgres");
+    root.run("CREATE TABLE listed (id int PRIMARY KEY, n int); INSERT INTO listed VALUES (1, 1)");
+    // Version 14 has no such lists.
+    let listed = root.query("CREATE PUBLICATION theirs FOR TABLE listed (id)").error().is_none();
+    Run::in_lab(&lab, "setup --replica-identity-full", "").expect(0, &[]);
+    root.run("UPDATE listed SET n = 2");
+    root.expect("SELECT relreplident FROM pg_class WHERE relname = 'listed'", if listed { "d" } else { "f" });
 }

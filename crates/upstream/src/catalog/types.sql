@@ -17,7 +17,7 @@ WITH RECURSIVE reached (oid, parts) AS (
         UNION ALL
         SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0 AND NOT attisdropped
     )
-    FROM reached r JOIN pg_type t ON t.oid = ANY (r.parts)
+    FROM reached r, LATERAL (SELECT * FROM pg_type WHERE oid = ANY (r.parts) OFFSET 0) t
 )
 SELECT t.oid, n.nspname::text AS schema, t.typname::text AS name, t.typtype AS kind, t.typcategory AS category,
     t.typarray AS array, r.parts, t.typlen AS len, t.typtypmod AS modifier,
@@ -27,6 +27,7 @@ SELECT t.oid, n.nspname::text AS schema, t.typname::text AS name, t.typtype AS k
     ) AS checks,
     'SELECT ' || pg_get_expr(t.typdefaultbin, 0) AS default
 FROM reached r
-JOIN pg_type t ON t.oid = r.oid
+-- OFFSET 0 keeps it a lookup: the planner expects a thousand rows, and would hash all of pg_type.
+CROSS JOIN LATERAL (SELECT * FROM pg_type WHERE oid = r.oid OFFSET 0) t
 JOIN pg_namespace n ON n.oid = t.typnamespace
 WHERE NOT starts_with(n.nspname, 'pg_temp_')
