@@ -8,7 +8,7 @@ use pglarder_tests::{Client, DATABASE, Lab, wait_until};
 use super::{READ, ROWS, output, warm};
 
 #[test]
-fn pgbench_and_pg_dump_work() {
+fn pgbench_works() {
     let lab = Lab::start();
     let (mut client, mut direct) = (lab.client("app"), lab.direct("app"));
     let pgbench = |options: &str| output(lab.command("pgbench", lab.proxy().port(), "app").args(options.split(' ')));
@@ -24,16 +24,21 @@ fn pgbench_and_pg_dump_work() {
         wait_until("a repeated run only hits", || judge.count(|| pgbench(&select_only)).1 == 0);
     }
 
+    pgbench("-i -q");
+    client.until_hit(balance, "0,0");
+}
+
+#[test]
+fn pg_dump_works() {
+    let lab = Lab::start();
+    warm(&lab);
     let dump = |port| {
         let text = output(&mut lab.command("pg_dump", port, "postgres"));
         // Newer releases put a random key on these lines.
         text.lines().filter(|line| !line.starts_with('\\')).collect::<Vec<_>>().join("\n")
     };
     let through = dump(lab.proxy().port());
-    assert!(through.contains("COPY public.pgbench_accounts") && through == dump(lab.cluster().port()));
-
-    pgbench("-i -q");
-    client.until_hit(balance, "0,0");
+    assert!(through.contains("COPY public.t") && through == dump(lab.cluster().port()));
 }
 
 struct Bouncer(Child);
