@@ -36,9 +36,14 @@ impl Parser<'_> {
         join: fn(Vec<Predicate>) -> Predicate,
         term: impl Fn(&mut Self) -> Option<Predicate>,
     ) -> Option<Predicate> {
-        let mut terms = vec![term(self)?];
-        while self.cursor.eat(&[word]) {
-            terms.push(term(self)?);
+        let mut terms = Vec::new();
+        while terms.is_empty() || self.cursor.eat(&[word]) {
+            // Like is merged with like, BETWEEN's two tests too, so that a predicate prints no deeper than it was
+            // written and can be read back.
+            match (word, term(self)?) {
+                ("and", Predicate::All(inner)) | ("or", Predicate::Any(inner)) => terms.extend(inner),
+                (_, other) => terms.push(other),
+            }
         }
         if terms.len() > 1 { Some(join(terms)) } else { terms.pop() }
     }
@@ -74,7 +79,7 @@ impl Parser<'_> {
                 Some(Predicate::All(vec![low, high]))
             }
             Token::Operator(name) => {
-                let (_, op) = Predicate::OPERATORS.into_iter().find(|(known, _)| *known == name)?;
+                let op = Comparison::ALL.into_iter().find(|op| op.symbol() == name)?;
                 Some(compare(op, self.values()?))
             }
             _ => None,
