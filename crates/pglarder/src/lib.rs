@@ -17,6 +17,8 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
+#[cfg(fuzzing)]
+pub use refresh::fuzzing;
 
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {

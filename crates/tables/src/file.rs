@@ -71,7 +71,18 @@ impl Stored {
             let name = Name { schema: table.schema.clone()?, table: table.name.clone() };
             databases.entry(unescape(database)).or_default().change(&name, action, &[]).ok()?;
         }
+        databases.retain(|_, definitions| !definitions.tables.is_empty());
         Some(Self { instance, databases })
+    }
+}
+
+#[cfg(fuzzing)]
+pub mod fuzzing {
+    /// What the text holds, and the text that would be written for that.
+    pub fn reread(text: &str) -> Option<(impl PartialEq + std::fmt::Debug + use<>, String)> {
+        let stored = super::Stored::parse(text)?;
+        let text = stored.text();
+        Some((stored, text))
     }
 }
 
@@ -91,6 +102,19 @@ mod tests {
         let stored = Stored::parse(&text).unwrap();
         assert_eq!(stored.databases.keys().collect::<Vec<_>>(), ["a\tb", "c"]);
         assert_eq!(Stored::parse(&stored.text()), Some(stored));
+    }
+
+    #[test]
+    fn the_deepest_predicate_reads_back() {
+        let predicate = format!("{}c BETWEEN 1 AND 2{}", "a AND (b OR ".repeat(8) + "a AND ", ")".repeat(8));
+        let stored = Stored::parse(&format!("{HEADER}2a\nd\tCREATE CACHE TABLE s.t WHERE {predicate}\n")).unwrap();
+        assert_eq!(Stored::parse(&stored.text()), Some(stored));
+    }
+
+    #[test]
+    fn a_database_without_tables_is_left_out() {
+        let stored = Stored::parse(&format!("{HEADER}2a\nd\tCREATE CACHE TABLE s.t\nd\tDROP CACHE TABLE s.t\n"));
+        assert_eq!(stored.unwrap().databases, BTreeMap::new());
     }
 
     #[test]

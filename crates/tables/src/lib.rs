@@ -32,6 +32,8 @@ mod writer;
 
 pub use advice::Advice;
 pub use error::Error;
+#[cfg(fuzzing)]
+pub use file::fuzzing;
 pub use mirror::Report;
 pub use observer::Observer;
 pub use tables::{Options, Tables};

@@ -19,6 +19,8 @@ pub use objects::Objects;
 pub use pgoutput::Decoder;
 pub use server::{IDENTITY, Obstacle, Server};
 pub use snapshot::{Clock, Lsn, Moment, Snapshot};
+#[cfg(fuzzing)]
+pub use stream::fuzzing;
 pub use stream::{Event, Stream};
 pub use watch::{Fingerprint, Watch};
 

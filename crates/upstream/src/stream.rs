@@ -43,10 +43,7 @@ pub struct Stream {
 impl Stream {
     /// Returns once every transaction that was writing has ended, which the server waits for.
     pub async fn start(upstream: &Upstream, server: &Server) -> Result<Self, Error> {
-        let options = format!(
-            "{SETTINGS} -c wal_sender_timeout=10s -c lock_timeout=0 -c statement_timeout=0 \
-             -c idle_in_transaction_session_timeout=0"
-        );
+        let options = startup_options(upstream.options(), server.version);
         let parameters = [
             ("replication", "database"),
             ("application_name", APPLICATION_NAME),
@@ -57,14 +54,17 @@ impl Stream {
         let socket = upstream.log_in(&server.database, &parameters).await?;
         let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO);
         let slot = format!("{}{:x}", *SLOT_PREFIX, now.as_nanos());
-        let mut stream = Self { socket, buffer: BytesMut::new(), skip: 0, decoder: Decoder::default(), slot };
-        let slot = stream.slot.clone();
+        let mut stream = Self::new(socket, slot.clone());
         stream
             .command(&format!("CREATE_REPLICATION_SLOT {slot} TEMPORARY LOGICAL pgoutput NOEXPORT_SNAPSHOT"), b'Z')
             .await?;
         let options = "proto_version '1', publication_names 'pglarder', messages 'true'";
         stream.command(&format!("START_REPLICATION SLOT {slot} LOGICAL 0/0 ({options})"), b'W').await?;
         Ok(stream)
+    }
+
+    fn new(socket: Socket, slot: String) -> Self {
+        Self { socket, buffer: BytesMut::new(), skip: 0, decoder: Decoder::default(), slot }
     }
 
     pub fn slot(&self) -> &str {
@@ -158,5 +158,43 @@ impl Stream {
             return Err(Error::Stream(String::from_utf8_lossy(message).into_owned()));
         }
         Ok(Some((header.tag, body, self.skip == 0)))
+    }
+}
+
+/// The configured options come first, so that ours win. They are kept because some hosts route by them.
+fn startup_options(configured: Option<&str>, version: i32) -> String {
+    // The server makes the slot, and decodes each commit, in a transaction. Before 17 it refuses this name.
+    let transaction_timeout = if version >= 170_000 { " -c transaction_timeout=0" } else { "" };
+    format!(
+        "{} {SETTINGS} -c wal_sender_timeout=10s -c lock_timeout=0 -c statement_timeout=0 \
+         -c idle_in_transaction_session_timeout=0 -c idle_session_timeout=0{transaction_timeout}",
+        configured.unwrap_or_default()
+    )
+}
+
+#[cfg(fuzzing)]
+pub mod fuzzing {
+    /// A stream that has started already.
+    pub fn stream(socket: super::Socket) -> super::Stream {
+        super::Stream::new(socket, String::new())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::startup_options;
+
+    #[test]
+    fn configured_options_are_kept_and_ours_override_them() {
+        let options = startup_options(Some("endpoint=a -c lock_timeout=1"), 150_000);
+        assert!(options.starts_with("endpoint=a -c lock_timeout=1 -c "));
+        assert!(options.contains("-c lock_timeout=0"));
+    }
+
+    #[test]
+    fn the_transaction_timeout_is_turned_off_only_where_it_exists() {
+        for (version, exists) in [(140_000, false), (160_099, false), (170_000, true), (180_001, true)] {
+            assert_eq!(startup_options(None, version).contains("-c transaction_timeout=0"), exists, "{version}");
+        }
     }
 }

@@ -105,3 +105,15 @@ impl Channel {
         let _ = tokio::time::timeout(FAREWELL_TIMEOUT, farewell).await;
     }
 }
+
+#[cfg(fuzzing)]
+pub mod fuzzing {
+    /// The frames that a login would read, up to the first error.
+    pub async fn frames(socket: crate::Socket) -> Vec<Vec<u8>> {
+        let (mut channel, mut frames) = (super::Channel::new(socket), Vec::new());
+        while let Ok(frame) = channel.read_frame().await {
+            frames.push(frame.bytes().to_vec());
+        }
+        frames
+    }
+}

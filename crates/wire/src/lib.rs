@@ -15,6 +15,8 @@ mod startup;
 mod tls;
 mod upstream;
 
+#[cfg(fuzzing)]
+pub use channel::fuzzing;
 pub use error::Error;
 pub use listener::{ListenAddress, Listener};
 pub use login::{LoggedIn, Verifiers};

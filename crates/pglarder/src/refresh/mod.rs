@@ -16,6 +16,8 @@ use pglarder_predict::refresh::History;
 use pglarder_store::Entry;
 
 pub(crate) use self::job::Ending;
+#[cfg(fuzzing)]
+pub use self::saved::fuzzing;
 use self::tracked::{Held, Tracked};
 pub(crate) use self::worker::Worker;
 use crate::config::{Config, Mode, Refresh};

@@ -186,6 +186,17 @@ impl Reader<'_> {
     }
 }
 
+#[cfg(fuzzing)]
+pub mod fuzzing {
+    /// What a file holds, and the file that would be written for that. Both are without their checksums.
+    pub fn reread(content: &[u8]) -> Option<(impl PartialEq + std::fmt::Debug + use<>, Vec<u8>)> {
+        let file = [content, &super::checksum(content).to_be_bytes()].concat();
+        let queries = super::decode(&file, super::Duration::from_hours(500_000)).ok()?;
+        let content = super::encode(&queries).split_last_chunk::<8>()?.0.to_vec();
+        Some((queries, content))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
