@@ -84,7 +84,7 @@ impl PollQuery {
         let condition = list_with(
             " AND ",
             joins.iter().map(|join| {
-                format!("{} {} {}", self.reference(join.left), operator(join.op), self.reference(join.right))
+                format!("{} {} {}", self.reference(join.left), join.op.symbol(), self.reference(join.right))
             }),
         );
         let delta = format!("{} WITH ORDINALITY AS t{changed} ({}, n)", self.unnest(changed), self.names(changed));
@@ -191,17 +191,6 @@ fn type_name(column: &Column) -> &'static str {
         1700 => "numeric",
         2950 => "uuid",
         _ => "text",
-    }
-}
-
-fn operator(op: Comparison) -> &'static str {
-    match op {
-        Comparison::Eq => "=",
-        Comparison::Ne => "<>",
-        Comparison::Lt => "<",
-        Comparison::Le => "<=",
-        Comparison::Gt => ">",
-        Comparison::Ge => ">=",
     }
 }
 

@@ -123,14 +123,3 @@ pub enum Predicate<V = String> {
     All(Vec<Self>),
     Any(Vec<Self>),
 }
-
-impl Predicate {
-    pub const OPERATORS: [(&str, Comparison); 6] = [
-        ("=", Comparison::Eq),
-        ("<>", Comparison::Ne),
-        ("<", Comparison::Lt),
-        ("<=", Comparison::Le),
-        (">", Comparison::Gt),
-        (">=", Comparison::Ge),
-    ];
-}

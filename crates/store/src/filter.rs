@@ -1,6 +1,6 @@
 //! A table use's conditions, compiled so that a row and an instance's values can be put into them.
 
-use pglarder_sql::{Comparison, Scalar, Value};
+use pglarder_sql::{Comparison, Value};
 
 use crate::tags::Term;
 
@@ -40,22 +40,11 @@ pub(crate) fn input(row: &[Value], at: usize) -> Value {
     row.get(at).copied().unwrap_or(Value::Unknown)
 }
 
-fn holds(left: Scalar, op: Comparison, right: Scalar) -> bool {
-    match op {
-        Comparison::Eq => left == right,
-        Comparison::Ne => left != right,
-        Comparison::Lt => left < right,
-        Comparison::Le => left <= right,
-        Comparison::Gt => left > right,
-        Comparison::Ge => left >= right,
-    }
-}
-
 fn may_hold(value: Value, op: Comparison, term: &Term) -> bool {
     match (value, term.known()) {
         (Value::Null, _) => false,
         (Value::Known(value), Some(sorted)) if op == Comparison::Eq => sorted.binary_search(&value).is_ok(),
-        (Value::Known(value), Some(values)) => values.iter().any(|other| holds(value, op, *other)),
+        (Value::Known(value), Some(values)) => values.iter().any(|other| op.holds(value.cmp(other))),
         (Value::Unknown, _) | (_, None) => true,
     }
 }
@@ -71,7 +60,7 @@ impl Filter {
             Self::Within { .. } => true,
             Self::Columns { left, op, right } => match (input(row, *left), input(row, *right)) {
                 (Value::Null, _) | (_, Value::Null) => false,
-                (Value::Known(left), Value::Known(right)) => holds(left, *op, right),
+                (Value::Known(left), Value::Known(right)) => op.holds(left.cmp(&right)),
                 _ => true,
             },
             Self::Null { input: at, negated } => match input(row, *at) {

@@ -26,10 +26,7 @@ pub(crate) fn sql(predicate: &Predicate) -> String {
         Predicate::Compare { column, op, values } => {
             let (column, list) = (quote_identifier(column), values.iter().map(|value| quote_literal(value)));
             let list = list.collect::<Vec<_>>().join(", ");
-            match Predicate::OPERATORS.iter().find(|(_, known)| known == op) {
-                Some((name, _)) if values.len() == 1 => format!("{column} {name} {list}"),
-                _ => format!("{column} IN ({list})"),
-            }
+            if values.len() == 1 { format!("{column} {} {list}", op.symbol()) } else { format!("{column} IN ({list})") }
         }
         Predicate::Null { column, negated } => {
             format!("{} IS {}NULL", quote_identifier(column), if *negated { "NOT " } else { "" })
@@ -161,15 +158,8 @@ mod tests {
 
     #[test]
     fn one_comparison_is_within_another_exactly_when_no_value_says_otherwise() {
-        let meets = |x: i128, op, bound: i128| match op {
-            Eq => x == bound,
-            Ne => x != bound,
-            Lt => x < bound,
-            Le => x <= bound,
-            Gt => x > bound,
-            Ge => x >= bound,
-        };
-        let tests = || Predicate::OPERATORS.into_iter().flat_map(|(_, op)| [(op, 2), (op, 4)]);
+        let meets = |x: i128, op: Comparison, bound: i128| op.holds(x.cmp(&bound));
+        let tests = || Comparison::ALL.into_iter().flat_map(|op| [(op, 2), (op, 4)]);
         for ((inner, a), (outer, b)) in tests().flat_map(|one| tests().map(move |other| (one, other))) {
             let expected = (0..7).all(|x| !meets(x, inner, a) || meets(x, outer, b));
             let [first, second] = [a, b].map(|bound| Exact::Ordered(Scalar::new(bound)));

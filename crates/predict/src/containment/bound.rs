@@ -141,7 +141,8 @@ impl Bound {
             Test::Compare { values, .. } => 256 + 2 * values.iter().map(weight).sum::<usize>(),
             _ => 512,
         };
-        256 + 64 * self.outputs.len() + self.tests().map(test).sum::<usize>()
+        // A graph takes at least one whole node of a B-tree.
+        256 + 2048 * self.region.len() + 64 * self.outputs.len() + self.tests().map(test).sum::<usize>()
     }
 
     pub(super) fn tests(&self) -> impl Iterator<Item = &Test> {

@@ -6,7 +6,7 @@ use pglarder_sql::Comparison;
 use pglarder_sql::shape::{Datum, Field, Sort};
 use pglarder_wire::frame;
 
-use super::graph::{holds, passes};
+use super::graph::passes;
 use super::relation::contains;
 use super::reply::Cells;
 use super::{Bound, Test, Wanted};
@@ -107,7 +107,7 @@ impl<'q> Recipe<'q> {
                 let (left, right) = (left.read(cells)?, right.read(cells)?);
                 // A conversion between encodings can give two characters the same bytes.
                 let doubtful = !self.source.utf8 && matches!(&left, Datum::Text(text) if !text.is_ascii());
-                (!(doubtful && *op == Comparison::Eq)).then(|| holds(*op, left.cmp(&right)))?
+                (!(doubtful && *op == Comparison::Eq)).then(|| op.holds(left.cmp(&right)))?
             }
             _ => return None,
         })

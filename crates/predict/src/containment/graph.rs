@@ -41,22 +41,11 @@ pub(super) struct Graph {
     pub empty: bool,
 }
 
-pub(super) fn holds(op: Comparison, ordering: Ordering) -> bool {
-    match op {
-        Comparison::Eq => ordering.is_eq(),
-        Comparison::Ne => ordering.is_ne(),
-        Comparison::Lt => ordering.is_lt(),
-        Comparison::Le => ordering.is_le(),
-        Comparison::Gt => ordering.is_gt(),
-        Comparison::Ge => ordering.is_ge(),
-    }
-}
-
 /// Whether `value op v` for some `v` of a test's values.
 pub(super) fn passes(value: &Datum, op: Comparison, values: &[Datum]) -> bool {
     match op {
         Comparison::Eq => values.binary_search(value).is_ok(),
-        _ => values.iter().any(|other| holds(op, value.cmp(other))),
+        _ => values.iter().any(|other| op.holds(value.cmp(other))),
     }
 }
 
@@ -211,10 +200,10 @@ impl Graph {
                         (Some(among), ..) => among.iter().all(|value| passes(value, *op, values)),
                         (None, Comparison::Ne, [value]) => node.excluded.contains(value) || !node.spans(value),
                         (None, Comparison::Lt | Comparison::Le, &[Datum::Ordered(value)]) => {
-                            holds(*op, node.high.cmp(&(value, Ordering::Equal)))
+                            op.holds(node.high.cmp(&(value, Ordering::Equal)))
                         }
                         (None, Comparison::Gt | Comparison::Ge, &[Datum::Ordered(value)]) => {
-                            holds(*op, node.low.cmp(&(value, Ordering::Equal)))
+                            op.holds(node.low.cmp(&(value, Ordering::Equal)))
                         }
                         _ => false,
                     })

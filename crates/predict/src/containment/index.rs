@@ -52,6 +52,7 @@ pub struct Index<K, P> {
     items: VecDeque<Arc<Item<K, P>>>,
     weight: usize,
     capacity: usize,
+    pruned_to: usize,
 }
 
 #[derive(Hash)]
@@ -67,7 +68,15 @@ impl<K: Hash + Eq, P: Clone> Index<K, P> {
     /// `capacity` is about the bytes that its results' queries may take.
     pub fn new(capacity: usize) -> Self {
         let (families, buckets) = (HashMap::new(), HashMap::new());
-        Self { hasher: RandomState::new(), families, buckets, items: VecDeque::new(), weight: 0, capacity }
+        Self {
+            hasher: RandomState::new(),
+            families,
+            buckets,
+            items: VecDeque::new(),
+            weight: 0,
+            capacity,
+            pruned_to: 0,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -141,7 +150,12 @@ impl<K: Hash + Eq, P: Clone> Index<K, P> {
         self.search(partition, query, true, |found| alive(&found.payload) && is_probe(&found.query, query))
     }
 
-    /// Forgets the results whose payloads are not `alive`. It visits every result, so call it now and then.
+    /// Whether it has grown enough since the last [`Self::prune`] to pay for another.
+    pub fn is_overgrown(&self) -> bool {
+        self.items.len() > 2 * self.pruned_to + BUCKET
+    }
+
+    /// Forgets the results whose payloads are not `alive`. It visits every result.
     pub fn prune(&mut self, alive: impl Fn(&P) -> bool) {
         for item in std::mem::take(&mut self.items) {
             if alive(&item.candidate.payload) {
@@ -150,6 +164,7 @@ impl<K: Hash + Eq, P: Clone> Index<K, P> {
                 self.forget(&item);
             }
         }
+        self.pruned_to = self.items.len();
     }
 
     fn search(

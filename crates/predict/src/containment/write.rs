@@ -82,15 +82,7 @@ fn sort(Sort { field, descending, nulls_first }: &Sort) -> String {
 }
 
 fn comparison(left: &Field, op: Comparison, right: &str) -> String {
-    let name = match op {
-        Comparison::Eq => "=",
-        Comparison::Ne => "<>",
-        Comparison::Lt => "<",
-        Comparison::Le => "<=",
-        Comparison::Gt => ">",
-        Comparison::Ge => ">=",
-    };
-    format!("{} OPERATOR(pg_catalog.{name}) {right}", column(left))
+    format!("{} OPERATOR(pg_catalog.{}) {right}", column(left), op.symbol())
 }
 
 #[derive(Default)]

@@ -79,7 +79,11 @@ impl Session {
 
     /// Lets other queries find this result, once it has come.
     pub(super) fn file(&self, context: &Context, bound: Arc<Bound>, entry: &Arc<Entry>) {
-        self.predictor().results.write().insert((context.id, context.epoch), bound, Arc::downgrade(entry));
+        let mut results = self.predictor().results.write();
+        if results.is_overgrown() {
+            results.prune(|entry| entry.upgrade().is_some_and(|entry| entry.is_alive()));
+        }
+        results.insert((context.id, context.epoch), bound, Arc::downgrade(entry));
     }
 
     /// A live result that contains the query's rows, and the reply that it gives.

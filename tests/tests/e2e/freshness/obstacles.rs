@@ -32,6 +32,22 @@ fn check_with_statement(builder: LabBuilder, advice: &str) {
 }
 
 #[test]
+fn only_a_supported_version_is_cached() {
+    let lab = Lab::start();
+    let (mut direct, mut client) = (lab.direct("app"), lab.client("app"));
+    direct.run(TABLES);
+    let major: u32 = direct.answer("SELECT current_setting('server_version_num')::int / 10000").parse().unwrap();
+    if (14..=18).contains(&major) {
+        return client.until_hit(READ, "old");
+    }
+    wait_until("the log names the version", || {
+        client.expect_miss(READ, "old");
+        lab.proxy().log().contains(&format!("PostgreSQL {major} is not supported"))
+    });
+    direct.expect("SELECT count(*) FROM pg_publication", "0");
+}
+
+#[test]
 fn without_logical_wal() {
     let advice = "ALTER SYSTEM SET wal_level = logical;";
     check(Lab::builder().setting("wal_level", "replica"), "", advice, |lab| {
