@@ -5,6 +5,7 @@ use std::time::Instant;
 use pglarder_tests::{Client, Lab, wait_until};
 
 use crate::bystander::{until_hit, was_hit};
+use crate::results;
 
 const TEMPLATES: usize = 100_000;
 const TABLES: usize = 10_000;
@@ -14,7 +15,7 @@ const SLOTS: usize = 10;
 
 /// Column `cN` holds N.
 pub fn one_wide_table() -> Lab {
-    let lab = Lab::start();
+    let lab = results::lab();
     let columns: Vec<_> = (0..10).map(|digit| format!("c{digit} int DEFAULT {digit}")).collect();
     let create = format!("CREATE TABLE wide (id int PRIMARY KEY, {}); INSERT INTO wide VALUES (1)", columns.join(", "));
     lab.direct("app").run(&create);
@@ -41,13 +42,17 @@ pub fn templates(lab: &Lab) -> String {
     for (sql, answer) in ends() {
         until_hit(&mut client, &sql, &answer.replace('0', "-1").replace('9', "-9"));
     }
-    format!("100,000 were each read once in {took:.0?}, and {kept} were kept. Old and new ones then saw a write.")
+    results::fill_store(lab);
+    format!(
+        "100,000 were each read once in {took:.0?}, and {kept} were kept. Old and new ones then saw a write, and the \
+         store was filled."
+    )
 }
 
 /// Table `tN` holds N.
 pub fn many_tables() -> Lab {
     const PER_TRANSACTION: usize = 200;
-    let lab = Lab::start();
+    let lab = results::lab();
     let mut owner = lab.direct("app");
     let create =
         |number| format!("CREATE TABLE t{number} (n int PRIMARY KEY); INSERT INTO t{number} VALUES ({number});");
@@ -75,11 +80,12 @@ pub fn tables(lab: &Lab) -> String {
         client.run(&format!("UPDATE t{number} SET n = -1"));
         client.expect(&read(number), "-1");
     }
+    results::fill_store(lab);
     let altering = Instant::now();
     client.run("ALTER TABLE t0 ADD note text");
     format!(
         "10,000 were each read once in {took:.0?}: the first thousand in {first:.1?}, the last in {last:.1?}. \
-         {published} were published. An `ALTER TABLE` then took {:.0?}.",
+         {published} were published. Then the store was filled, and an `ALTER TABLE` took {:.0?}.",
         altering.elapsed()
     )
 }

@@ -59,6 +59,17 @@ fn take(client: &mut Client, rows: usize, units: usize) {
     assert_eq!(seen, rows);
 }
 
+/// An empty store would leave whatever else the proxy holds its whole budget to hide in.
+pub fn fill_store(lab: &Lab) {
+    let mut client = warm(lab);
+    // Each a result of its own, and together more than the default budget.
+    for units in 600..1000 {
+        client.send(&[query(read(1, units))]);
+        take(&mut client, 1, units);
+    }
+    assert!(lab.proxy().metric("pglarder_evictions_total") > 0.0, "the store is not full");
+}
+
 fn relay(lab: &Lab, rows: usize, units: usize) -> Duration {
     let (mut client, start) = (warm(lab), Instant::now());
     client.send(&[query(read(rows, units))]);
@@ -124,14 +135,8 @@ pub fn many_under_way(lab: &Lab) -> String {
     const UNITS: usize = 10;
     let slow =
         |rows: usize, client: usize| format!("{} g WHERE gate(g = {rows} AND id = 1, {client})", read(rows, UNITS));
-    let mut first = lab.client("app");
-    until_hit(&mut first, &slow(1, 0), &unit().repeat(UNITS));
-    // A full store leaves the results under way no room to hide in.
-    for number in SLOW_CLIENTS..2 * SLOW_CLIENTS {
-        first.send(&[query(slow(ROWS, number))]);
-        take(&mut first, ROWS, UNITS);
-    }
-    assert!(lab.proxy().metric("pglarder_evictions_total") > 0.0, "the store is not full");
+    until_hit(&mut lab.client("app"), &slow(1, 0), &unit().repeat(UNITS));
+    fill_store(lab);
 
     let mut root = lab.direct("postgres");
     root.run("SELECT pg_advisory_lock(1)");

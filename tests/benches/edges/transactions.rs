@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use pglarder_tests::{Client, Lab, wait_until};
 
-use crate::bystander::until_hit;
+use crate::bystander::{until_hit, was_hit};
 
 const INSERT: &str = "INSERT INTO bulk SELECT g, 'row ' || g FROM generate_series(1, 1000000) g";
 /// Of the row that the stream brings last.
@@ -37,22 +37,23 @@ fn recovery(lab: &Lab, reader: &mut Client, committed: Instant) -> String {
 pub fn through_the_proxy(lab: &Lab) -> String {
     let (mut reader, committed) = insert(lab, lab.client("app"));
     reader.expect(READ, ANSWER);
-    format!("Another client's first read saw all of 1,000,000 new rows. {}", recovery(lab, &mut reader, committed))
+    format!("Another client's first read saw the last of 1,000,000 new rows. {}", recovery(lab, &mut reader, committed))
 }
 
 pub fn past_the_proxy(lab: &Lab) -> String {
     let (mut reader, committed) = insert(lab, lab.direct("app"));
     let mut last_stale = Duration::ZERO;
-    wait_until("the rows show", || {
+    // A relayed read can see the rows while the old result may still serve, so only a hit settles it.
+    wait_until("a hit shows the rows", || {
         let (asked, answer) = (committed.elapsed(), reader.answer(READ));
         if answer != ANSWER {
             assert!(answer.is_empty() && asked <= MAX_STALENESS, "`{answer}`, {asked:?} after the commit");
             last_stale = asked;
         }
-        answer == ANSWER
+        answer == ANSWER && was_hit(&mut reader)
     });
     format!(
-        "The last read to miss 1,000,000 new rows began {} ms after their commit. {}",
+        "The last read without the 1,000,000 new rows began {} ms after their commit. {}",
         last_stale.as_millis(),
         recovery(lab, &mut reader, committed)
     )
