@@ -165,7 +165,9 @@ fn revoke(saboteur: &mut Saboteur, _: usize) {
     for role in [Role::Alice, Role::Bob] {
         for route in [Route::First, Route::Direct] {
             operator::permit(saboteur.run, route, role, false, || {});
-            sleep(LINGER);
+            if route == Route::Direct {
+                sleep(LINGER);
+            }
             operator::permit(saboteur.run, route, role, true, || {});
         }
     }
