@@ -8,11 +8,11 @@ use std::sync::LazyLock;
 static BINARY: LazyLock<Result<PathBuf, String>> =
     LazyLock::new(|| env::var_os("PGLARDER_TEST_BINARY").map_or_else(build, |path| Ok(path.into())));
 
-/// A command for the real binary, which inherits none of this environment's `PG*` variables.
+/// A command for the real binary, which inherits none of this environment's `PG*` variables but `PG_BIN`.
 pub fn pglarder() -> Command {
     let mut command = Command::new(BINARY.as_ref().unwrap_or_else(|errors| panic!("cannot build pglarder:\n{errors}")));
     remove_variables(&mut command, &["PG"]);
-    command.stdin(Stdio::null());
+    command.envs(env::var_os("PG_BIN").map(|directory| ("PG_BIN", directory))).stdin(Stdio::null());
     command
 }
 

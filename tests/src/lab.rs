@@ -1,5 +1,5 @@
 use std::process::{Command, Stdio};
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 use std::thread;
 
 use pglarder_cluster::{Builder, Cluster};
@@ -11,6 +11,10 @@ use crate::{Client, Judge, Proxy, Relay, wait_until};
 pub const DATABASE: &str = "lab";
 /// The superuser that the proxy logs in as, unless a test names another role.
 pub const SERVICE_ROLE: &str = "larder";
+
+/// What every lab starts from. It is never dropped: its watchdog removes it when the process ends.
+static BLANK: LazyLock<Cluster> =
+    LazyLock::new(|| Cluster::start().and_then(|it| it.stop().map(|()| it)).unwrap_or_else(|error| panic!("{error}")));
 
 /// A cluster with the roles `app`, `alice`, `bob` and `postgres`, and a proxy in front of it.
 ///
@@ -92,6 +96,7 @@ impl LabBuilder {
 impl Lab {
     pub fn builder() -> LabBuilder {
         let cluster = Cluster::builder()
+            .copying(&BLANK)
             .setting("shared_preload_libraries", "pg_stat_statements")
             .setting("max_prepared_transactions", "10");
         let service_role = (SERVICE_ROLE.into(), "SUPERUSER".into());
@@ -104,6 +109,11 @@ impl Lab {
 
     pub fn cluster(&self) -> &Cluster {
         &self.cluster
+    }
+
+    /// The server's major version.
+    pub fn major(&self) -> u32 {
+        self.direct("postgres").answer("SELECT current_setting('server_version_num')::int / 10000").parse().unwrap()
     }
 
     pub fn judge(&self) -> &Judge {

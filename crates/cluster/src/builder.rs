@@ -33,6 +33,7 @@ pub struct Builder {
     hba: String,
     files: Vec<(String, Vec<u8>)>,
     initdb_arguments: Vec<String>,
+    original: Option<PathBuf>,
     parent: Option<PathBuf>,
     major: Option<u32>,
 }
@@ -63,6 +64,13 @@ impl Builder {
         self
     }
 
+    /// Starts from a copy of a stopped cluster's data, which is much quicker than `initdb`. An argument for that
+    /// overrides this.
+    pub fn copying(mut self, original: &Cluster) -> Self {
+        self.original = Some(original.data_directory());
+        self
+    }
+
     /// Makes the private directory in this one, which the server's user has to be able to reach. A path that leaves no
     /// room for the socket's name is passed over for the temporary directory.
     pub fn within(mut self, parent: impl Into<PathBuf>) -> Self {
@@ -78,7 +86,11 @@ impl Builder {
 
     /// Makes the cluster, and returns once it accepts connections.
     pub fn start(self) -> Result<Cluster, Error> {
-        let mut cluster = Cluster::create(&self.initdb_arguments, self.parent.as_deref(), self.major)?;
+        let mut cluster = Cluster::create(self.parent.as_deref(), self.major)?;
+        match self.original.as_ref().filter(|_| self.initdb_arguments.is_empty()) {
+            Some(original) => cluster.copy(original)?,
+            None => cluster.initialise(&self.initdb_arguments)?,
+        }
         cluster.install("postgresql.conf", self.configuration())?;
         cluster.install("pg_hba.conf", self.hba + TRUST)?;
         for (name, contents) in &self.files {

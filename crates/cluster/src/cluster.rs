@@ -15,7 +15,7 @@ use crate::account::Account;
 use crate::watchdog::Watchdog;
 use crate::{Builder, Error, programs};
 
-const START_TIMEOUT: Duration = Duration::from_secs(60);
+const START_TIMEOUT: Duration = Duration::from_mins(1);
 const POLL: Duration = Duration::from_millis(5);
 /// A Unix socket's whole path has to fit in about 100 bytes.
 const LONGEST_PARENT: usize = 70;
@@ -107,20 +107,22 @@ impl Cluster {
         self.launch()
     }
 
-    pub(crate) fn create(
-        initdb_arguments: &[String],
-        parent: Option<&Path>,
-        major: Option<u32>,
-    ) -> Result<Self, Error> {
+    pub(crate) fn create(parent: Option<&Path>, major: Option<u32>) -> Result<Self, Error> {
         let programs = programs::find(major)?;
         let directory = private_directory(parent)?;
         let account = Account::adopt(directory.path())?;
         let watchdog = Watchdog::start(account, &programs.join("pg_ctl"), directory.path())?;
-        let cluster = Self { programs, account, port: 0, server: Mutex::new(None), watchdog, directory };
+        Ok(Self { programs, account, port: 0, server: Mutex::new(None), watchdog, directory })
+    }
+
+    pub(crate) fn initialise(&self, initdb_arguments: &[String]) -> Result<(), Error> {
         let mut arguments = vec!["--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync"];
         arguments.extend(initdb_arguments.iter().map(String::as_str));
-        cluster.run("initdb", &arguments)?;
-        Ok(cluster)
+        self.run("initdb", &arguments)
+    }
+
+    pub(crate) fn copy(&self, original: &Path) -> Result<(), Error> {
+        self.complete("cp", self.command("/bin/cp").arg("-Rp").arg(original).arg(self.data_directory()))
     }
 
     pub(crate) fn start_on(&mut self, port: u16) -> Result<(), Error> {
@@ -171,9 +173,12 @@ impl Cluster {
     }
 
     fn run(&self, program: &'static str, arguments: &[&str]) -> Result<(), Error> {
-        let output = self.command(program).arg("-D").arg(self.data_directory()).args(arguments).output();
-        let action = format!("run {} in {}", self.program(program).display(), self.directory().display());
-        let output = output.map_err(Error::io(action))?;
+        self.complete(program, self.command(program).arg("-D").arg(self.data_directory()).args(arguments))
+    }
+
+    fn complete(&self, program: &'static str, command: &mut Command) -> Result<(), Error> {
+        let action = format!("run {} in {}", command.get_program().display(), self.directory().display());
+        let output = command.output().map_err(Error::io(action))?;
         if output.status.success() {
             return Ok(());
         }

@@ -131,8 +131,11 @@ impl Template {
 
     /// About the bytes that it and its plan take.
     pub(crate) fn weight(&self) -> usize {
-        let uses = self.group().map_or(&[][..], |group| &group.tags().plan().uses);
-        400 + self.text.len()
-            + uses.iter().map(|one| 2000 + 400 * one.conditions.len() + 50 * one.columns.len()).sum::<usize>()
+        let plan = self.group().map(|group| group.tags().plan());
+        let shape = plan.and_then(|plan| plan.shape.as_ref());
+        let shape = shape.map_or(0, |shape| 800 + 300 * (shape.outputs.len() + shape.tests.len()));
+        let uses = plan.iter().flat_map(|plan| &plan.uses);
+        let uses: usize = uses.map(|one| 4000 + 800 * one.conditions.len() + 150 * one.columns.len()).sum();
+        600 + self.text.len() + shape + uses
     }
 }

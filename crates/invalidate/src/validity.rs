@@ -41,13 +41,13 @@ struct Checked {
     snapshot: String,
     /// Between this and the last check the server committed nothing, so no change can have been undone.
     still_since: Option<Instant>,
-    busy_checks: u32,
+    busy_streak: u32,
     /// Checks since all results were last dropped.
     revalidations: u32,
     /// Writes through the proxy, and their count when the last check began. After one, results are filled from a state
     /// that `prints` does not describe.
     writes: u64,
-    writes_checked: u64,
+    writes_seen: u64,
     queued: bool,
     /// Since when readers have been waiting for a check.
     wanted: Option<Instant>,
@@ -104,7 +104,7 @@ impl Template {
     pub fn may_be_proven(&self, now: Instant) -> bool {
         self.reliances().iter().all(|(table, _)| {
             let state = table.state.lock();
-            let busy = state.busy_checks >= BUSY_CHECKS && state.as_of.is_some_and(|last| now < last + BUSY_PAUSE);
+            let busy = state.busy_streak >= BUSY_CHECKS && state.as_of.is_some_and(|last| now < last + BUSY_PAUSE);
             !busy && state.layout.as_ref().is_none_or(|layout| !layout.foreign)
         })
     }
@@ -213,18 +213,18 @@ async fn check(database: &Database, client: &Client, table: &Periodic) -> Result
 
     let changed = {
         let mut state = table.state.lock();
-        let comparable = state.writes == state.writes_checked && state.revalidations < MAX_REVALIDATIONS;
+        let comparable = state.writes == state.writes_seen && state.revalidations < MAX_REVALIDATIONS;
         let changed = match &state.prints {
             None => Some(BTreeSet::new()),
             Some(before) if comparable => layout.changed_columns(before, &prints),
             Some(_) => None,
         };
         state.revalidations = if changed.is_some() { state.revalidations + 1 } else { 0 };
-        state.writes_checked = writes;
+        state.writes_seen = writes;
         if state.snapshot == snapshot {
-            state.busy_checks = 0;
+            state.busy_streak = 0;
         } else {
-            state.busy_checks = state.busy_checks.saturating_add(1);
+            state.busy_streak = state.busy_streak.saturating_add(1);
             (state.snapshot, state.still_since) = (snapshot, Some(Instant::now()).filter(|_| !layout.foreign));
         }
         (state.layout, state.prints, state.failure) = (Some(layout), Some(prints), None);

@@ -60,8 +60,12 @@ impl Tables {
             adviser.consider(candidate, reason, misses).await?;
         }
         for row in upstream.query_typed(FOREIGN_KEYS, &[]).await? {
-            let Ok([a, b, c, d, e, f]) = <[String; 6]>::try_from(row.try_get::<_, Vec<String>>(0)?) else { continue };
-            let (from, to) = (Name { schema: a, table: b }.column(&c), Name { schema: d, table: e }.column(&f));
+            let parts: Vec<String> = row.try_get(0)?;
+            let end = |[schema, table, column]: &[String; 3]| {
+                Name { schema: schema.clone(), table: table.clone() }.column(column)
+            };
+            let [from, to] = parts.as_chunks().0 else { continue };
+            let (from, to) = (end(from), end(to));
             if adviser.definitions.tables.contains_key(&from.table) {
                 adviser.consider((Some(from), to), "it is a foreign key", 0).await?;
             }

@@ -27,7 +27,7 @@ const PATIENCE: Duration = Duration::from_millis(50);
 const MAX_RUN: Duration = Duration::from_secs(1);
 /// After a query ran out of time, all others go upstream for a moment, and its template for longer.
 const REST: Duration = Duration::from_secs(2);
-const TEMPLATE_REST: Duration = Duration::from_secs(60);
+const TEMPLATE_REST: Duration = Duration::from_mins(1);
 const MAX_WANTED: usize = 4096;
 const MAX_OVERSIZED: usize = 10_000;
 

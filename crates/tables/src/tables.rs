@@ -32,6 +32,9 @@ impl Default for Options {
     }
 }
 
+/// A mirror, and the task that keeps it.
+type Running = (Arc<Mirror>, JoinHandle<()>);
+
 pub struct Tables {
     cache: Weak<Cache>,
     observer: Arc<dyn Observer>,
@@ -40,7 +43,7 @@ pub struct Tables {
     pub(crate) server: Arc<Server>,
     /// Held while a definition changes. An error says why none can be kept.
     pub(crate) stored: Mutex<Result<Stored, Error>>,
-    mirrors: RwLock<HashMap<String, (Arc<Mirror>, JoinHandle<()>)>>,
+    mirrors: RwLock<HashMap<String, Running>>,
 }
 
 impl Tables {
@@ -67,7 +70,7 @@ impl Tables {
             mirrors: RwLock::default(),
         });
         cache.set_follower(Arc::clone(&tables) as Arc<dyn Follower>);
-        for stored in stored.iter() {
+        if let Ok(stored) = &stored {
             for (database, definitions) in &stored.databases {
                 tables.restart(stored.instance, database, Some(definitions)).await;
             }

@@ -12,7 +12,7 @@ use crate::startup::Packet;
 use crate::{Error, ServerTls, Socket, Startup, socket};
 
 /// PostgreSQL's default `authentication_timeout`.
-pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_mins(1);
 /// The first byte of a TLS handshake. No start-up packet is long enough to begin with it.
 const TLS_HANDSHAKE: u8 = 0x16;
 

@@ -311,25 +311,34 @@ fn the_default_identity_is_as_precise_as_the_key_allows() {
 fn values_that_the_stream_leaves_out_are_unknown() {
     for (identity, other_column) in [("DEFAULT", "miss"), ("FULL", "hit")] {
         check(&format!(
-            "direct: CREATE TABLE t (id int PRIMARY KEY, v int, big text, twice int GENERATED ALWAYS AS (v * 2) STORED)
+            "direct: CREATE TABLE t (id int PRIMARY KEY, v int, big text)
              direct: ALTER TABLE t ALTER big SET STORAGE EXTERNAL, REPLICA IDENTITY {identity}
              direct: INSERT INTO t VALUES (1, 1, repeat('x', 9000)), (2, 9, NULL)
              a cached: SELECT v FROM t WHERE big IS NOT NULL => 1
-             a cached: SELECT id FROM t WHERE twice = 4 => (none)
-             a cached: SELECT twice FROM t WHERE id = 1 => 2
-             a cached: SELECT twice FROM t WHERE id = 2 => 18
              a cached: SELECT length(big) FROM t WHERE id = 1 => 9000
              a cached: SELECT count(*) FROM t WHERE big IS NULL => 1
              a: UPDATE t SET v = 2 WHERE id = 1
              a miss: SELECT v FROM t WHERE big IS NOT NULL => 2
-             a miss: SELECT id FROM t WHERE twice = 4 => 1
-             a miss: SELECT twice FROM t WHERE id = 1 => 4
-             a hit: SELECT twice FROM t WHERE id = 2 => 18
              a hit: SELECT length(big) FROM t WHERE id = 1 => 9000
              a: UPDATE t SET v = 10 WHERE id = 2
              a {other_column}: SELECT count(*) FROM t WHERE big IS NULL => 1"
         ));
     }
+}
+
+#[test]
+fn a_generated_column_is_unknown_and_the_key_still_decides() {
+    check(
+        "direct: CREATE TABLE t (id int PRIMARY KEY, v int, twice int GENERATED ALWAYS AS (v * 2) STORED)
+         direct: INSERT INTO t VALUES (1, 1), (2, 9)
+         a cached: SELECT id FROM t WHERE twice = 4 => (none)
+         a cached: SELECT twice FROM t WHERE id = 1 => 2
+         a cached: SELECT twice FROM t WHERE id = 2 => 18
+         a: UPDATE t SET v = 2 WHERE id = 1
+         a miss: SELECT id FROM t WHERE twice = 4 => 1
+         a miss: SELECT twice FROM t WHERE id = 1 => 4
+         a hit: SELECT twice FROM t WHERE id = 2 => 18",
+    );
 }
 
 /// The owner's function fails for the service role, and so would any poll that ran it.

@@ -24,7 +24,7 @@ const NAME: &str = "SELECT contact_last FROM customer WHERE cust_num = ?";
 const RECORDS: &str = "SELECT contract_no FROM record WHERE cust_id = ? ORDER BY contract_no";
 const KIND: &str = "SELECT kind FROM treatment WHERE contract_no = ?";
 
-fn with(sql: &str, value: impl ToString) -> String {
+fn with(sql: &str, value: impl std::fmt::Display) -> String {
     sql.replace('?', &value.to_string())
 }
 

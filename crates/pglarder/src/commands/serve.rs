@@ -24,8 +24,8 @@ pub(crate) struct Flags {
     /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
-    /// Where to keep what outlasts a restart [default: under $XDG_STATE_HOME/pglarder]
     #[arg(long, value_name = "DIR")]
+    #[arg(help = "Where to keep what outlasts a restart [default: under $XDG_STATE_HOME/pglarder]")]
     state_dir: Option<String>,
 }
 

@@ -7,7 +7,7 @@ use super::trail::{Event, Match, Step, Value};
 
 /// What each new observation leaves of the earlier ones.
 const DECAY: f32 = 0.95;
-const HALF_LIFE: Duration = Duration::from_secs(3600);
+const HALF_LIFE: Duration = Duration::from_hours(1);
 const MIN_SUPPORT: f32 = 3.5;
 /// How often a source has to have been right.
 const MIN_SHARE: f32 = 0.8;

@@ -1,3 +1,4 @@
+use std::fmt::Display;
 use std::time::Duration;
 
 use super::*;
@@ -5,7 +6,7 @@ use super::*;
 /// A statement's form, its values, and its rows with `;` between them and `,` between their cells.
 type Run = (u64, String, String);
 
-fn run(form: u64, values: impl ToString, rows: impl ToString) -> Run {
+fn run(form: u64, values: impl Display, rows: impl Display) -> Run {
     (form, values.to_string(), rows.to_string())
 }
 

@@ -27,9 +27,9 @@ pub(super) enum Capture {
 }
 
 impl Capture {
-    pub(super) fn check(proxy: &Proxy, entry: Arc<Entry>, template: &Arc<Template>) -> Box<Self> {
+    pub(super) fn check(proxy: &Proxy, entry: Arc<Entry>, template: &Arc<Template>) -> Self {
         let reply = Draft::new(Arc::clone(proxy.cache.store()));
-        Box::new(Self::Check { entry, template: Arc::clone(template), reply })
+        Self::Check { entry, template: Arc::clone(template), reply }
     }
 
     /// Gives up on a result that there is no room for.

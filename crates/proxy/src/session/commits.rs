@@ -26,6 +26,7 @@ pub(super) enum Stake {
 }
 
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts about the transaction")]
 pub(super) struct Commits {
     /// Of the open transaction.
     stake: Stake,

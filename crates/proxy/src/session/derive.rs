@@ -142,7 +142,7 @@ impl Session {
         let draw = self.draw();
         Some(Ok(if self.proxy.checks(draw) {
             let stored = stored.filter(|entry| !entry.reply().is_empty());
-            Answer::Fetch(Arc::clone(template), stored.map(|entry| Capture::check(&self.proxy, entry, template)))
+            Answer::Fetch(Arc::clone(template), stored.map(|entry| Capture::check(&self.proxy, entry, template).into()))
         } else {
             Answer::Here(Outcome::Derived, Served::Made(reply.into()), now.saturating_duration_since(origin.asked))
         }))

@@ -160,7 +160,7 @@ impl Session {
         self.learner.note(&entry);
         let draw = self.draw();
         Ok(if self.proxy.checks(draw) && (!origin.on_clock || self.proxy.is_shadow()) {
-            Answer::Fetch(Arc::clone(template), Some(Capture::check(&self.proxy, entry, template)))
+            Answer::Fetch(Arc::clone(template), Some(Capture::check(&self.proxy, entry, template).into()))
         } else {
             Answer::Here(Outcome::Hit, Served::Stored(entry), age)
         })

@@ -63,6 +63,22 @@ impl Session {
         Stop::Wait(Wait::Relay)
     }
 
+    /// Ahead of a write, which would otherwise have to drop every result that rests on a validity period. Not inside a
+    /// transaction, whose snapshot a probe would take before its LOCK.
+    pub(super) fn ask_for_temporary_names(&mut self, now: Instant) -> Result<(), Wait> {
+        if self.tracker.knows_temporary() || !self.database.has_periodic() {
+            return Ok(());
+        }
+        if self.attempt(now).probes > 0 && !self.queue.is_empty() {
+            return Err(Wait::Relay);
+        }
+        let idle = self.queue.is_empty() && !self.batch.upstream && !self.tracker.in_transaction_upstream();
+        match self.ask_for_context(idle, now) {
+            Stop::Wait(wait) => Err(wait),
+            Stop::Bypass(_) => Ok(()),
+        }
+    }
+
     pub(super) fn probe_answered(&mut self, probe: &Probe, reply: &[u8]) {
         let row = frame::split(reply).find(|(tag, _)| *tag == b'D').and_then(|(_, body)| frame::data_row(body));
         let Some(findings) = row.and_then(|row| probe.read(&row, &self.database, &self.proxy.cache.options())) else {

@@ -244,11 +244,8 @@ impl Session {
                     self.record(Outcome::Bypass(Reason::NotSelect), String::new(), None, arrived, now);
                     return Ok(Course::Local(tag));
                 }
-                // Otherwise the write would have to drop every result that rests on a validity period.
-                let in_doubt = *kind == Kind::Data && !self.tracker.knows_temporary() && self.database.has_periodic();
-                let idle = self.queue.is_empty() && !self.batch.upstream && !self.tracker.in_transaction_upstream();
-                if in_doubt && let Stop::Wait(wait) = self.ask_for_context(idle, now) {
-                    return Err(wait);
+                if *kind == Kind::Data {
+                    self.ask_for_temporary_names(now)?;
                 }
                 step::reason(read.statement).into()
             }

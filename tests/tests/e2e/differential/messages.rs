@@ -163,6 +163,19 @@ fn defuse(conversation: &Conversation) -> Conversation {
     conversation.iter().map(|write| write.iter().flat_map(guard).flatten().collect()).collect()
 }
 
+/// From version 18, a simple query in the middle of a batch leaves the server in a transaction that nobody began, and
+/// then fails with an internal error. A hit does not copy that.
+fn sync_before_queries(conversation: &mut Conversation) {
+    let mut in_batch = false;
+    for write in conversation {
+        for frame in std::mem::take(write) {
+            write.extend((in_batch && frame[0] == b'Q').then(frames::sync));
+            in_batch = !b"SQ".contains(&frame[0]);
+            write.push(frame);
+        }
+    }
+}
+
 /// The first difference, if any. The second run through the proxy finds what the first has cached.
 fn difference(lab: &Lab, janitor: &mut Client, conversation: &Conversation, patience: Duration) -> Option<String> {
     let conversation = &defuse(conversation);
@@ -219,9 +232,12 @@ fn random_messages_get_the_same_bytes() {
          INSERT INTO other.t SELECT id, v * id, at + '1 day' FROM t"
     ));
     janitor.until_hit("SELECT count(*) FROM t JOIN other.t o USING (id)", "3");
-    let seeds = super::seeds(0..150);
+    let (seeds, major) = (super::seeds(0..150), lab.major());
     let failures = seeds.clone().filter_map(|seed| {
-        let conversation = Generator(StdRng::seed_from_u64(seed)).conversation();
+        let mut conversation = Generator(StdRng::seed_from_u64(seed)).conversation();
+        if major >= 18 {
+            sync_before_queries(&mut conversation);
+        }
         let report = difference(&lab, &mut janitor, &conversation, DEADLINE)?;
         Some(format!("seed {seed}:\n{}", shrink(&lab, &mut janitor, conversation, report)))
     });

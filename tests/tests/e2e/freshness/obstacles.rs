@@ -36,7 +36,7 @@ fn only_a_supported_version_is_cached() {
     let lab = Lab::start();
     let (mut direct, mut client) = (lab.direct("app"), lab.client("app"));
     direct.run(TABLES);
-    let major: u32 = direct.answer("SELECT current_setting('server_version_num')::int / 10000").parse().unwrap();
+    let major = lab.major();
     if (14..=18).contains(&major) {
         return client.until_hit(READ, "old");
     }

@@ -88,13 +88,27 @@ fn values_that_the_stream_leaves_out_are_unknown_and_not_null() {
         a miss: SELECT id FROM t WHERE kind = 1 => (none)
         a miss: SELECT id FROM t WHERE kind = 2 AND big IS NOT NULL => 1
         a miss: SELECT id FROM t WHERE twice = 4 => 1
-        b: ALTER TABLE t REPLICA IDENTITY FULL
-        a cached: SELECT twice FROM t => 4
+        b: ALTER TABLE t DROP twice, REPLICA IDENTITY FULL
         a cached: SELECT id FROM t WHERE kind = 3 AND big IS NOT NULL => (none)
         b: UPDATE t SET kind = 3
-        a miss: SELECT twice FROM t => 6
         a miss: SELECT id FROM t WHERE kind = 3 AND big IS NOT NULL => 1",
     );
+}
+
+/// From version 18, publishing such a table would make its updates fail.
+#[test]
+fn a_generated_column_under_full_identity_breaks_neither_reads_nor_updates() {
+    let lab = Lab::start();
+    let verb = if lab.major() < 18 { "cached" } else { "uncached" };
+    Script::new(&lab).run(&format!(
+        "a: CREATE TABLE t (id int PRIMARY KEY, v int); ALTER TABLE t REPLICA IDENTITY FULL; INSERT INTO t VALUES (1, 1)
+        a cached: SELECT v FROM t => 1
+        direct: ALTER TABLE t ADD twice int GENERATED ALWAYS AS (v * 2) STORED; UPDATE t SET v = 2
+        a soon: SELECT twice FROM t => 4
+        a {verb}: SELECT twice FROM t => 4
+        b: UPDATE t SET v = 3
+        a miss: SELECT twice FROM t => 6"
+    ));
 }
 
 #[test]
