@@ -146,6 +146,8 @@ fn writes_through_the_proxy_show_at_once_by_whatever_way() {
          b: SELECT grow()
          a cached: SELECT count(*) FROM u => 3
          b: INSERT INTO other VALUES (1)
+         # Templates are analysed in order, so this waits for that of the write.
+         a cached: SELECT max(id) FROM u => 9
          a cached: SELECT count(*) FROM u => 3
          b: INSERT INTO other VALUES (2)
          a hit: SELECT count(*) FROM u => 3
