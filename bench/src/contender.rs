@@ -94,7 +94,8 @@ impl<'a> Contender<'a> {
             Kind::Pglarder => {
                 let page = self.scrape()?;
                 let requests = |outcome| sum(&page, &format!("pglarder_requests_total{{outcome=\"{outcome}\""));
-                Ok(Counts { hits: requests("hit")?, misses: requests("miss")? + requests("checked")? })
+                let hits = requests("hit")? + requests("derived")?;
+                Ok(Counts { hits, misses: requests("miss")? + requests("checked")? })
             }
             Kind::Pgpool => match &Client::connect(self.port)?.query("SHOW POOL_CACHE")?.values[..] {
                 [hits, misses, ..] => Ok(Counts { hits: hits.parse()?, misses: misses.parse()? }),

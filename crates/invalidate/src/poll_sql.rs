@@ -78,7 +78,9 @@ impl PollQuery {
             for source in sources(*partner) {
                 let _ = write!(sql, "SELECT {columns} FROM ONLY {} UNION ALL ", name(source));
             }
-            format!("{sql}SELECT * FROM {}) AS t{partner} ({})", self.unnest(*partner), self.names(*partner))
+            // The server looks a union up by an index only if it can pass the key to each arm, which it cannot to a bare
+            // function. OFFSET keeps this one a subquery.
+            format!("{sql}(SELECT * FROM {} OFFSET 0)) AS t{partner} ({})", self.unnest(*partner), self.names(*partner))
         };
         let from = list(partners.iter().map(widened));
         let condition = list_with(

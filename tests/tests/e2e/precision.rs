@@ -341,6 +341,21 @@ fn a_generated_column_is_unknown_and_the_key_still_decides() {
     );
 }
 
+#[test]
+fn a_poll_finds_its_partners_by_their_indexes() {
+    let lab = lab(PATIENT);
+    Script::new(&lab).run(
+        "direct: CREATE TABLE o (id int PRIMARY KEY, customer int); CREATE TABLE l (id int PRIMARY KEY, o int)
+         direct: INSERT INTO o SELECT g, g FROM generate_series(1, 100000) g; ANALYZE o, l
+         a cached: SELECT count(*) FROM o JOIN l ON l.o = o.id WHERE customer = 7 => 0
+         a: INSERT INTO l VALUES (1, 8)
+         a hit: SELECT count(*) FROM o JOIN l ON l.o = o.id WHERE customer = 7 => 0",
+    );
+    let pages = "SELECT max((shared_blks_hit + shared_blks_read) / calls) < 100 FROM pg_stat_statements
+                 WHERE query LIKE 'WITH guard%'";
+    pglarder_tests::Client::connect(lab.cluster().port(), "postgres", "postgres").expect(pages, "t");
+}
+
 /// The owner's function fails for the service role, and so would any poll that ran it.
 #[test]
 fn the_service_role_runs_no_function_of_a_user() {

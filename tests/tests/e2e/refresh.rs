@@ -198,8 +198,10 @@ fn a_costly_popular_result_outlives_cheap_ones() {
     run(&lab, &format!("a cached: {} => 1\na popular: SELECT sum(v) … => 11", cheap(1)));
     let mut client = lab.client("app");
     (3..800).for_each(|id| client.expect(&cheap(id), ""));
-    client.expect_miss(&cheap(1), "1");
     client.expect_hit(&format!("SELECT sum(v) {FROM}"), "11");
+    // Which cheap results go depends on their hashes, so no single one is sure to.
+    let evicted = lab.proxy().metric("pglarder_evictions_total");
+    assert!(evicted > 2.0 * lab.proxy().metric("pglarder_cache_entries"), "only {evicted} were evicted");
 }
 
 /// Returns while a refresh runs that would take hours.

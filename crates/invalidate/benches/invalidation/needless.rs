@@ -11,7 +11,7 @@ use crate::rig::{Rig, connect, rows, run};
 use crate::{QUERY, SETUPS, copy, label, options, percent};
 
 const INSTANCES: usize = 1000;
-const BATCHES: usize = 40;
+const BATCHES: usize = 20;
 /// Houses inserted in one batch, and as many schools deleted.
 const UPDATES: [usize; 3] = [1, 10, 100];
 
