@@ -73,7 +73,7 @@ CREATE POLICY own ON tenants USING (tenant = current_setting('App.Tenant', true)
 CREATE POLICY listed ON tenants FOR SELECT TO pg_monitor USING (EXISTS (SELECT FROM b WHERE b.x = tenants.id));
 CREATE POLICY edits ON tenants FOR UPDATE USING (hidden(extra) > 0);
 CREATE TABLE members (id int PRIMARY KEY, who text);
-CREATE FUNCTION mine() RETURNS SETOF int STABLE SECURITY DEFINER LANGUAGE sql
+CREATE FUNCTION mine() RETURNS SETOF int STABLE SECURITY DEFINER SET search_path = public LANGUAGE sql
     AS 'SELECT id FROM members WHERE who = session_user';
 ALTER TABLE members ENABLE ROW LEVEL SECURITY;
 CREATE POLICY mine ON members USING (id IN (SELECT mine()));
