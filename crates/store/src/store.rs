@@ -171,7 +171,8 @@ impl Store {
 
     pub(crate) fn note_speculative(&self, entry: &Arc<Entry>) {
         let mut speculative = self.speculative.lock();
-        if speculative.len() >= MAX_SPECULATIVE {
+        // A weak reference keeps its entry's allocation, so those that are gone are not left to wait for the bound.
+        while speculative.len() >= MAX_SPECULATIVE || speculative.front().is_some_and(|old| old.strong_count() == 0) {
             speculative.pop_front();
         }
         speculative.push_back(Arc::downgrade(entry));
