@@ -89,9 +89,13 @@ fn verify_compares_derived_answers_with_the_servers() {
     let mut client = lab.client("app");
     wait_until("the wide result is stored", || client.run(WIDE).error().is_none() && outcome(&mut client) == "checked");
     let matches = || lab.proxy().metric("pglarder_verifications_total{outcome=\"match\"}");
-    let before = matches();
-    client.expect_miss("SELECT a1 FROM r1 WHERE a2 = 1 AND a3 <= 3 ORDER BY a1", "1;5");
-    assert_eq!(outcome(&mut client), "checked");
+    let (before, mut limit) = (matches(), 100);
+    // One that is derived while a cycle is under way is not stored, and so cannot be compared.
+    wait_until("a query that was never asked is checked", || {
+        limit += 1;
+        client.expect_miss(&format!("SELECT a1 FROM r1 WHERE a2 = 1 AND a3 <= 3 ORDER BY a1 LIMIT {limit}"), "1;5");
+        outcome(&mut client) == "checked"
+    });
     assert!(matches() > before);
 }
 

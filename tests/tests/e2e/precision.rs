@@ -1,7 +1,9 @@
 //! A write drops the results that it can have changed, and no others.
 
+use std::time::Duration;
+
 use pglarder_tests::frames::{self, Value};
-use pglarder_tests::{Client, Lab, Script};
+use pglarder_tests::{Class, Client, Direction, Lab, LabBuilder, Script};
 
 /// Polls are neither given up nor skipped because the machine is slow.
 const PATIENT: &str = "poll_budget = '20s'\npoll_allowance = '1h'";
@@ -15,7 +17,11 @@ const GOOD: &str = "SELECT count(*) FROM house JOIN school USING (location) WHER
 const FAIR: &str = "SELECT count(*) FROM house JOIN school USING (location) WHERE score > 40";
 
 fn lab(config: &str) -> Lab {
-    let lab = Lab::builder().setting("autovacuum", "off").config("max_staleness = '30s'").config(config).start();
+    start(Lab::builder(), config)
+}
+
+fn start(builder: LabBuilder, config: &str) -> Lab {
+    let lab = builder.setting("autovacuum", "off").config("max_staleness = '30s'").config(config).start();
     lab.direct("app").run("CREATE TABLE quiet (id int PRIMARY KEY)");
     lab
 }
@@ -252,18 +258,13 @@ fn a_poll_past_its_budget_leaves_the_decision_to_the_rows() {
 /// The first poll overdraws the allowance, and spares nothing.
 #[test]
 fn a_poll_that_costs_more_than_it_saves_is_skipped() {
-    let lab = lab("poll_budget = '20s'\npoll_allowance = '1us'");
-    play(
-        &mut houses(&lab, ""),
-        &format!(
-            "a: INSERT INTO house VALUES (2, 2)
-         a miss: {GOOD} => 2
-         a miss: {FAIR} => 2
-         a: INSERT INTO house VALUES (3, 1)
-         a miss: {GOOD} => 2
-         a miss: {FAIR} => 3"
-        ),
-    );
+    let lab = start(Lab::builder().relay(), "poll_budget = '20s'\npoll_allowance = '1us'");
+    let mut script = houses(&lab, "");
+    // So that the poll costs far more than a miss, however slow the machine has made those.
+    lab.relay().delay(Class::Service, Direction::ToProxy, Duration::from_millis(300));
+    play(&mut script, &format!("a: INSERT INTO house VALUES (2, 2)\na miss: {GOOD} => 2\na miss: {FAIR} => 2"));
+    lab.relay().delay(Class::Service, Direction::ToProxy, Duration::ZERO);
+    play(&mut script, &format!("a: INSERT INTO house VALUES (3, 1)\na miss: {GOOD} => 2\na miss: {FAIR} => 3"));
     expect_polls(&lab, [1.0, 0.0, 1.0]);
 }
 
