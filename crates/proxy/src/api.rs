@@ -132,7 +132,6 @@ pub trait Refresher: Send + Sync {
     /// A client has fetched a costly result. The entry may be dead already.
     fn fetched(&self, database: &Arc<Database>, query: Arc<Query>, key: &[u8], entry: &Arc<Entry>);
 
-    /// A client has asked for a result, and the store has none; called on every such miss. If it accepts an age, it may be
-    /// given an invalidated result that is being refreshed, with the time since that was last known to be right.
-    fn missed(&self, key: &[u8], max_age: Option<Duration>) -> Option<(Arc<Entry>, Duration)>;
+    /// An invalidated result that is being refreshed, with the time since it was last known to be right.
+    fn outdated(&self, key: &[u8], max_age: Duration) -> Option<(Arc<Entry>, Duration)>;
 }

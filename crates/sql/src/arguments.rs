@@ -28,7 +28,7 @@ pub struct Arguments<'a> {
     /// How often the statement mentions each parameter, up to 255.
     mentions: Vec<u8>,
     encoding: Encoding,
-    plainly_spelt: bool,
+    literals: &'a [u8],
 }
 
 impl<'a> Arguments<'a> {
@@ -40,12 +40,12 @@ impl<'a> Arguments<'a> {
                 *count = count.saturating_add(1);
             }
         }
-        Self { slots, parameters, mentions, encoding: dialect.encoding, plainly_spelt: !has_spelling(literals) }
+        Self { slots, parameters, mentions, encoding: dialect.encoding, literals }
     }
 
     /// False if the text has a name or a string that the server may warn about or refuse.
     pub fn is_plainly_spelt(&self) -> bool {
-        self.plainly_spelt
+        !has_spelling(self.literals)
     }
 
     /// The operand's values other than NULL, in the column's domain. `None` when any of them is not known to compare

@@ -135,8 +135,7 @@ impl pglarder_proxy::Refresher for Refresher {
         tracked.fetched(template.map(|template| Held::new(Arc::clone(entry), template, flushes)), cost);
     }
 
-    fn missed(&self, key: &[u8], max_age: Option<Duration>) -> Option<(Arc<Entry>, Duration)> {
-        let max_age = max_age?;
+    fn outdated(&self, key: &[u8], max_age: Duration) -> Option<(Arc<Entry>, Duration)> {
         let tracked = self.table.read().keys.get(key)?.upgrade()?;
         let found = tracked.outdated(key, max_age, &self.active()?.scheduler)?;
         self.metrics.refresh().served_outdated();

@@ -107,13 +107,16 @@ impl Session {
         possible && !self.proxy.is_shadow() && !self.seems_idle(admitted.context, now)
     }
 
-    /// Tells the refresher that a costly result is wanted. It may have one whose age the session accepts.
+    /// A result that the refresher is replacing, if the session accepts its age.
     pub(super) fn outdated(&self, admitted: &Admitted<'_>, now: Instant) -> Option<Answer> {
+        let max_age = admitted.context.max_age?;
         let (refresher, freshness) = (self.proxy.refresher.get()?, self.database.freshness());
         refresher.min_cost()?;
         let privileges_known = freshness.is_recent(now) && freshness.has_inspected();
-        let max_age = admitted.context.max_age.filter(|_| privileges_known && self.may_stand_in(admitted, now));
-        let (entry, age) = refresher.missed(admitted.key, max_age)?;
+        if !privileges_known || !self.may_stand_in(admitted, now) {
+            return None;
+        }
+        let (entry, age) = refresher.outdated(admitted.key, max_age)?;
         Some(Answer::Here(Outcome::Hit, Served::Stored(entry), age))
     }
 
