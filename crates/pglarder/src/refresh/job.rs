@@ -154,7 +154,10 @@ impl Job<'_> {
         if description != query.extended.as_ref().map_or(&[][..], |extended| &extended.description) {
             return Err(Trouble::Refused("its parameters or columns are no longer those that its client knows".into()));
         }
-        fill.append(&reply).ok_or_else(|| Trouble::Refused("its result is too large to keep".into()))?.finish(cost);
+        if reply.len() > store.max_result() {
+            return Err(Trouble::Refused("its result is too large to keep".into()));
+        }
+        fill.append(&reply).ok_or_else(|| Trouble::Failed("too many other results were arriving".into()))?.finish(cost);
         // A result that a write has overtaken was still right when it was asked for, which is enough for some.
         let (entry, ending) =
             if entry.is_alive() { (entry, Ending::Stored) } else { (entry.outdated(&reply, cost), Ending::Overtaken) };
