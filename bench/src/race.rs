@@ -47,7 +47,8 @@ fn summarise(case: Case, lane: &Lane, turns: &[Turn]) -> Row {
         range: [0.0, 1.0].map(|share| throughputs.quantile(share).unwrap_or_default()),
         p50: latencies.quantile(0.5),
         p99: latencies.quantile(0.99),
-        hit_rate: (lookups > 0.0).then(|| hits / lookups),
+        // pgbench's own start-up queries are all that a cache can answer among the writes.
+        hit_rate: (lookups > 0.0 && case != Case::Write).then(|| hits / lookups),
         cpu: Distribution::of(turns.iter().filter_map(|turn| turn.cpu)).quantile(0.5),
         resident: lane.contender.process.as_ref().map(Process::resident),
     }
