@@ -221,3 +221,10 @@ impl Publisher<'_> {
         });
     }
 }
+
+/// Unpublishes the tables whose updates would fail, as after the loss of a key.
+pub(crate) async fn withdraw_unfit(database: &Database, client: &Client) {
+    if let Err(error) = publication::withdraw(client, &[], &[]).await {
+        tracing::warn!(database = ?database.name(), %error, "could not unpublish a table that is no longer fit for it");
+    }
+}

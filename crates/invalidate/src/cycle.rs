@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
-use pglarder_upstream::{Clock, Error, Fingerprint, Moment, Server, Snapshot, Watch, publication, service};
+use pglarder_upstream::{Clock, Error, Fingerprint, Moment, Server, Snapshot, Watch, service};
 use tokio::time::{sleep, sleep_until, timeout};
 use tokio_postgres::{Client, Statement};
 
 use crate::batch::Batch;
-use crate::coverage::Members;
+use crate::coverage::{self, Members};
 use crate::decide::Decision;
 use crate::feed::Feed;
 use crate::poll::Poller;
@@ -256,11 +256,8 @@ impl Cycle {
             return Err(Error::Stream("our publication or event triggers were changed".into()));
         }
         let changed = before.catalog != fingerprint.catalog;
-        if changed
-            && !self.guarded
-            && let Err(error) = publication::withdraw(&self.client, &[], &[]).await
-        {
-            tracing::warn!(database = ?self.database.name(), %error, "could not unpublish a table that lost its key");
+        if changed && !self.guarded {
+            coverage::withdraw_unfit(&self.database, &self.client).await;
         }
         Ok(changed || reloaded)
     }

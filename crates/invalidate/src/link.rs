@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pglarder_upstream::{Error, Objects, Obstacle, Server, Stream, publication, service};
+use pglarder_upstream::{Error, Objects, Obstacle, Server, Stream, service};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 use tokio_postgres::Client;
@@ -146,9 +146,7 @@ async fn stream(
     let upstream = &database.shared.upstream;
     let client = service::connect(upstream, database.name()).await?;
     // An upgrade of the server, or DDL that nothing guarded, may have left a table whose updates now fail.
-    if let Err(error) = publication::withdraw(&client, &[], &[]).await {
-        tracing::warn!(database = ?database.name(), %error, "could not unpublish a table that is no longer fit for it");
-    }
+    coverage::withdraw_unfit(database, &client).await;
     // Before the slot is made, so that tampering with our objects from then on is noticed.
     let mut cycle = Cycle::new(database, client, server, objects.guarded).await?;
     database.update(|state| state.status = Status::Starting);

@@ -14,8 +14,9 @@ const MAX_SOURCES: usize = 32;
 pub(crate) const MAX_ROWS: usize = 250_000;
 
 pub(crate) struct PollQuery {
-    /// Takes the seconds from the transaction's start within which it has to begin, then one `text[]` for each of `arrays`. Returns the changed row's number from
-    /// 1, then `outputs`. A row without a number says that the answer is void.
+    /// Takes the seconds from the transaction's start within which it has to begin, then one `text[]` for each of
+    /// `arrays`. Returns the changed row's number from 1, then `outputs`. A row without a number says that the answer
+    /// is void.
     pub(crate) sql: String,
     /// The changed rows' columns come first, and then each partner's.
     pub(crate) arrays: Vec<Column>,

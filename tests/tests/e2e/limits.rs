@@ -63,13 +63,14 @@ fn a_template_is_cached_up_to_each_limit_and_relayed_past_it() {
     let bytes = |count| format!("SELECT coalesce(v{}) FROM t {alias}", format!(", {alias}.v").repeat(count));
     let tokens = |count: usize| format!("SELECT coalesce(v{}) FROM t", ",v".repeat(count / 2));
     let levels = |count| format!("SELECT {}v{} FROM t", "(".repeat(count), ")".repeat(count));
-    for (within, past) in [(tokens(19_900), tokens(20_000)), (levels(64), levels(65)), (mentions(256), mentions(257))] {
+    for (within, past) in [
+        (bytes(900), bytes(1100)),
+        (tokens(19_900), tokens(20_000)),
+        (levels(64), levels(65)),
+        (mentions(256), mentions(257)),
+    ] {
         client.until_hit(&within, "old");
         expect_relayed(&mut client, &past, "old", "too_complex");
-    }
-    client.until_hit(&bytes(900), "old");
-    for _ in 0..3 {
-        client.expect_miss(&bytes(1100), "old");
     }
     client.until_hit(READ, "old");
 }
@@ -88,7 +89,7 @@ fn a_message_too_long_to_read_is_relayed() {
 #[test]
 fn too_many_templates_push_out_the_less_used_ones() {
     let (lab, mut client) = warm(Lab::builder());
-    // Each mention of a table weighs some 2 kB, so a few dozen of these fill the 24 MiB.
+    // A template weighs by its mentions of tables, so few of these fill the limit.
     let heavy = |number: usize| format!("{}{}", mentions(250), " AND k = k".repeat(number));
     let dropped = || lab.proxy().metric(r#"pglarder_invalidations_total{cause="templates"}"#);
     let mut count = 0;

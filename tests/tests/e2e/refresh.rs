@@ -144,6 +144,24 @@ fn an_invalidated_result_serves_only_sessions_that_accept_its_age() {
 }
 
 #[test]
+fn a_session_that_only_gets_invalidated_results_is_not_taken_for_idle() {
+    check(
+        "a: SET pglarder.max_age = '1h'; SET idle_session_timeout = '20s'
+         a popular: SELECT sum(v) … => 11
+         direct2: BEGIN; LOCK gate
+         b: UPDATE t SET v = 0
+         await failed 1
+         a: SELECT 1
+         a hit: SELECT sum(v) … => 11
+         direct: SELECT pg_sleep(2.1)
+         a start: SELECT sum(v) …
+         a blocked:
+         direct2: COMMIT
+         a finish: => 0",
+    );
+}
+
+#[test]
 fn a_flush_or_a_change_of_privileges_ends_that_at_once() {
     let revoke = "REVOKE SELECT ON t FROM PUBLIC";
     for (ending, answer) in [("FLUSH CACHE FOR TABLE t", "0"), ("FLUSH CACHE", "0"), (revoke, "ERROR 42501")] {

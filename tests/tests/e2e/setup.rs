@@ -29,13 +29,12 @@ fn dump(lab: &Lab) -> String {
 #[test]
 fn setup_serves_a_proxy_that_creates_nothing() {
     let lab = lab("create_objects = false");
-    let mut client = lab.client("app");
+    let (before, mut client) = (dump(&lab), lab.client("app"));
     wait_until("the proxy asks for setup", || {
         client.expect_miss("SELECT count(*) FROM t", "0");
         lab.proxy().log().contains("Fix: pglarder setup")
     });
-    let ours = "SELECT pubname FROM pg_publication UNION ALL SELECT evtname FROM pg_event_trigger";
-    assert!(lab.direct("app").run(ours).rows().is_empty());
+    assert_eq!(dump(&lab), before);
     Run::in_lab(&lab, "setup", "").expect(0, &["Tables published: 3", "Left out: public.scratch"]);
     lab.direct("app").expect(PUBLISHED, "early;late;t");
     client.until_hit("SELECT count(*) FROM t", "0");

@@ -107,6 +107,7 @@ fn what_is_not_copied_goes_upstream() {
         "SELECT id FROM seen ORDER BY id",
         "SELECT upper(s::varchar) FROM t ORDER BY id",
         "SELECT current_user, current_database() FROM t",
+        "SELECT acldefault('r', 10) FROM t",
     ] {
         bench.upstream(sql);
     }

@@ -4,9 +4,9 @@ use std::fs;
 use std::process::Command;
 
 use pglarder_tests::Direction::ToProxy;
-use pglarder_tests::{Class, Client, Lab, wait_until};
+use pglarder_tests::{Class, Client, Lab, SERVICE_ROLE, wait_until};
 
-use super::{BYSTANDER, READ, patient, set, warm};
+use super::{BYSTANDER, READ, TABLES, patient, set, warm};
 
 #[test]
 fn hits_stop_while_a_connection_is_half_open() {
@@ -109,4 +109,35 @@ fn an_unread_database_is_let_go_and_taken_up_again() {
     lab.direct("app").run(&set("new"));
     reader.expect_miss(READ, "new");
     reader.until_hit(READ, "new");
+}
+
+#[test]
+fn a_table_that_lost_its_key_while_the_stream_was_down_leaves_the_publication() {
+    let (lab, mut reader) = warm(Lab::builder().service_role("managed", "REPLICATION IN ROLE app"));
+    let (relay, mut direct) = (lab.relay(), lab.direct("app"));
+    relay.refuse(Class::Service, true);
+    relay.cut(Class::Service);
+    direct.run("ALTER TABLE t DROP CONSTRAINT t_pkey");
+    direct.expect(&set("new"), "ERROR 55000");
+    relay.refuse(Class::Service, false);
+    direct.eventually(&format!("{} RETURNING v", set("new")), "new");
+    reader.until_hit(BYSTANDER, "same");
+    reader.expect_miss(READ, "new");
+}
+
+#[test]
+fn the_servers_time_limits_do_not_end_our_connections() {
+    let lab = Lab::start();
+    let mut root = lab.direct("postgres");
+    let limits = ["idle_session_timeout", "idle_in_transaction_session_timeout", "transaction_timeout"];
+    for limit in &limits[..if lab.major() < 17 { 2 } else { 3 }] {
+        root.run(&format!("ALTER ROLE {SERVICE_ROLE} SET {limit} = '500ms'"));
+    }
+    lab.direct("app").run(TABLES);
+    let mut reader = lab.client("app");
+    reader.until_hit(READ, "old");
+    root.run("SELECT pg_sleep(1.2)");
+    reader.until_hit(READ, "old");
+    let log = lab.cluster().log();
+    assert!(!log.contains("terminating connection due to"), "{log}");
 }

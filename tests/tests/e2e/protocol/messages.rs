@@ -83,6 +83,16 @@ fn calls_notices_notifications_and_other_encodings_pass() {
     assert_eq!(latin.query("SELECT v FROM t WHERE id = 4").0[1].values(), [Some(&[0xe9][..])]);
 }
 
+/// From version 18 the server reports the search path, which may be longer than one read.
+#[test]
+fn a_long_report_of_a_setting_passes_and_takes_effect() {
+    let lab = Lab::start();
+    warm(&lab).run("CREATE SCHEMA other; CREATE TABLE other.t (LIKE t INCLUDING ALL)");
+    let set = format!("SET search_path = {}other", "missing_schema_with_a_long_name, ".repeat(6000));
+    let (replies, _) = compare(&lab, |client| vec![client.query(READ), client.query(&set), client.query(READ)]);
+    assert_eq!([replies[0].answer(), replies[2].answer()], [ROWS, ""]);
+}
+
 #[test]
 fn a_cancel_request_reaches_its_own_statement_only() {
     let lab = Lab::builder().relay().start();

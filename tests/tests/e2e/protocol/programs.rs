@@ -31,7 +31,11 @@ fn pgbench_works() {
 #[test]
 fn pg_dump_works() {
     let lab = Lab::start();
-    warm(&lab);
+    warm(&lab).run(
+        "INSERT INTO t SELECT g, repeat(md5(g::text), g % 40) FROM generate_series(4, 10000) g;
+         CREATE TYPE mood AS ENUM ('up'); CREATE VIEW seen AS SELECT v, 'up'::mood FROM t;
+         SELECT lo_from_bytea(0, 'large')",
+    );
     let dump = |port| {
         let text = output(&mut lab.command("pg_dump", port, "postgres"));
         // Newer releases put a random key on these lines.
