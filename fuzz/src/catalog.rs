@@ -60,6 +60,7 @@ fn relation(oid: u32, name: &str, columns: &[(&str, u32)], kind: RelationKind) -
         descendants: Vec::new(),
         policies: Vec::new(),
         row_security: false,
+        user_code: false,
         keys: vec![vec![1]],
         utf8: true,
     }

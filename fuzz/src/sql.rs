@@ -57,7 +57,7 @@ fn check_query(template: &[u8], literals: &[u8]) {
     assert_eq!(names(&again[0].1).collect::<BTreeSet<_>>(), names(template).collect());
 
     let path = ["pg_catalog".to_owned(), "public".to_owned()];
-    let Analysis { effect, plan: Ok(plan) } = settle(|catalog| analyse(template, &path, catalog)) else { return };
+    let Analysis { effect, plan: Ok(plan), .. } = settle(|catalog| analyse(template, &path, catalog)) else { return };
     assert_eq!(effect, Effect::Reads);
     check_plan(&plan, &Arguments::new(literals, &[], Dialect::default()));
     // Without quoted names and WITH, the text alone shows some of what the plan must not miss.

@@ -24,9 +24,10 @@ pub(crate) async fn run(database: &Database, client: &Mutex<Client>) -> Result<I
             (catalog, epoch) = (Catalog::default(), template.epoch());
         }
         match analyse(&template, &mut catalog, client).await {
-            Ok(Analysis { effect, plan }) => {
+            Ok(Analysis { effect, effect_on_any_path, plan }) => {
                 let plan = plan.and_then(|plan| vet(plan, &database.shared.options()));
-                let verdict = Verdict { effect, group: plan.map(|plan| Group::new(Tags::new(Arc::new(plan)))) };
+                let group = plan.map(|plan| Group::new(Tags::new(Arc::new(plan))));
+                let verdict = Verdict { effect, effect_on_any_path, group };
                 let mut doomed = Doomed::default();
                 database.update(|state| state.registry.settle(&template, verdict, &mut doomed));
                 database.shared.reclaim(Cause::Templates, doomed);
@@ -53,7 +54,7 @@ async fn analyse(
             None => break,
         }
     }
-    Ok(Analysis { effect: Effect::Anything, plan: Err(Reason::TooComplex.into()) })
+    Ok(Analysis::refused(Effect::Anything, Reason::TooComplex.into()))
 }
 
 /// On a thread of its own, for the parser's stack. `None` if that thread failed.
@@ -63,7 +64,7 @@ async fn attempt(template: Arc<Template>, known: &mut Catalog) -> Option<Result<
         let outcome = match &template.path {
             Some(path) => pglarder_sql::analyse(&template.text, path, &catalog),
             None => pglarder_sql::effect(&template.text, &catalog)
-                .map(|effect| Analysis { effect, plan: Err(Reason::NotSelect.into()) }),
+                .map(|effect| Analysis::refused(effect, Reason::NotSelect.into())),
         };
         drop(sender.send((catalog, outcome)));
     };

@@ -57,7 +57,7 @@ impl Batch {
             for run in changes.chunk_by(|a, b| Arc::ptr_eq(&a.relation, &b.relation)) {
                 let Some(first) = run.first() else { continue };
                 let columns: Vec<_> = table_use.columns.iter().map(|name| first.relation.position(name)).collect();
-                for change in run.iter().filter(|change| change.touches(&columns)) {
+                for change in run.iter().filter(|change| table_use.inexact || change.touches(&columns)) {
                     rows.extend(change.sides().map(|side| Row { change, side }));
                 }
             }

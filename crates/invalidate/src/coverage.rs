@@ -77,7 +77,7 @@ impl State {
                 (Storage::Keyed | Storage::Full, None, _) => coverage.demand(table, now),
                 (.., Some(rule)) if coverage.periodic.len() < MAX_TABLES => {
                     let periodic = coverage.periodic.entry(table.oid).or_insert_with(|| Periodic::new(table, rule));
-                    reliances.push((Arc::clone(periodic), periodic.period(&table_use.columns)));
+                    reliances.push((Arc::clone(periodic), rule.period_for(&table_use.columns)));
                     // Later checks compare with this one, so it has to come before the first fill.
                     periodic.require(None, PATIENCE, |periodic| coverage.checks.push_back(periodic))
                 }

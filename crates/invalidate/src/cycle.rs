@@ -60,11 +60,7 @@ impl Cycle {
         guarded: bool,
     ) -> Result<Self, Error> {
         let (clock, watch) = tokio::try_join!(Clock::prepare(&client, server), Watch::prepare(&client, guarded))?;
-        client
-            .batch_execute(
-                "SET constraint_exclusion = off; SET plan_cache_mode = force_generic_plan; SET lock_timeout = '1s'",
-            )
-            .await?;
+        client.batch_execute("SET plan_cache_mode = force_generic_plan; SET lock_timeout = '1s'").await?;
         let inspected = Inspection { at: Instant::now(), moment: None, fingerprint: watch.read(&client, &[]).await? };
         Ok(Self {
             database: Arc::clone(database),

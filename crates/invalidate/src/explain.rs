@@ -22,7 +22,7 @@ pub fn explain(template: &Template, precision: Precision) -> Vec<Explanation> {
     let explain = |(at, (table_use, watch)): (usize, (&pglarder_sql::TableUse, &pglarder_store::Watch))| {
         let stored = |storage| table_use.sources.iter().any(|source| source.storage == storage);
         let relied = template.reliances().iter().filter(|(table, _)| table_use.sources.iter().any(|one| table.is(one)));
-        let period = relied.map(|(table, _)| table.period(&table_use.columns)).min();
+        let period = relied.map(|(_, period)| *period).min();
         let streamed = !stored(Storage::Materialized) && period.is_none();
         let by_row = streamed && precision >= Precision::Row && watch.narrows(|column| column.table_use == at);
         let poll = (streamed && precision == Precision::Poll).then(|| PollQuery::new(plan, at, |_| true)).flatten();

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use pglarder_sql::{Table, quote_identifier};
+use pglarder_upstream::catalog::PLANS_USER_CODE;
 use pglarder_upstream::{Error, Obstacle};
 use tokio_postgres::Client;
 
@@ -37,7 +38,7 @@ pub(crate) struct Layout {
 }
 
 pub(crate) async fn configure(client: Client) -> Result<Client, Error> {
-    client.batch_execute("SET default_transaction_read_only = on; SET constraint_exclusion = off").await?;
+    client.batch_execute("SET default_transaction_read_only = on").await?;
     Ok(client)
 }
 
@@ -49,6 +50,15 @@ impl Layout {
             return Err(
                 Obstacle::new(format!("it has no column {unknown:?}"), "correct its [[validity]] section").into()
             );
+        }
+        let family = format!(
+            "WITH RECURSIVE family(oid) AS (
+                 SELECT $1::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = family.oid)
+             SELECT FROM family JOIN pg_class c USING (oid) WHERE {PLANS_USER_CODE} LIMIT 1"
+        );
+        if client.query_opt(&family, &[&table.oid]).await?.is_some() {
+            let problem = "a check would call a user's function in its indexes, statistics or partition key";
+            return Err(Obstacle::new(problem, "remove its [[validity]] section").into());
         }
         let (alias, schema) = (quote_identifier(&table.name), quote_identifier(&table.schema));
         // Through the types' output functions, since an owner can define a cast to text.
@@ -69,7 +79,7 @@ impl Layout {
             )
         } else {
             if !may_read(client, &[table.oid]).await? {
-                let problem = "the service role cannot read all its rows, or an index on it runs a user's function";
+                let problem = "the service role cannot read all its rows";
                 return Err(Obstacle::new(problem, format!("{} or give it a probe", row.try_get::<_, &str>(2)?)).into());
             }
             // Each value is hashed with its row's key, so that swapping two shows. Without a key, the row is the key.

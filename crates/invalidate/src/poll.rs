@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::{join, join_all};
 use pglarder_upstream::Error;
+use pglarder_upstream::catalog::PLANS_USER_CODE;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row, Statement};
 
@@ -14,23 +15,6 @@ use crate::poll_sql::MAX_ROWS;
 const MAX_STATEMENTS: usize = 512;
 /// Up to this many values, one plan serves every batch. Beyond, planning for the real sizes pays.
 const SMALL_BATCH: usize = 200;
-
-/// True when the service role can read all rows of the tables, and planning a query on them runs no user's code, as it
-/// would for an index or statistics on an expression, or for an operator class.
-const VETTING: &str = "
-    SELECT bool_and(has_table_privilege(oid, 'SELECT') AND has_schema_privilege(relnamespace, 'USAGE')
-                    AND NOT row_security_active(oid))
-       AND NOT EXISTS (
-           SELECT FROM pg_depend d
-           WHERE (d.classid, d.objid) IN (
-                     SELECT 'pg_class'::regclass, indexrelid FROM pg_index WHERE indrelid = ANY ($1)
-                     UNION ALL SELECT 'pg_statistic_ext'::regclass, oid FROM pg_statistic_ext WHERE stxrelid = ANY ($1))
-             AND d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_type'::regclass)
-             AND d.refobjid >= 16384
-             AND NOT (d.refclassid = 'pg_type'::regclass AND d.refobjid IN (SELECT enumtypid FROM pg_enum))
-             AND NOT EXISTS (
-                 SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e'))
-    FROM pg_class WHERE oid = ANY ($1)";
 
 pub(crate) struct Answer {
     /// `None` if the poll failed in any way.
@@ -96,8 +80,14 @@ impl Poller {
     }
 }
 
+/// Whether the service role can read all rows of the tables, and planning a query on them runs no user's code.
 pub(crate) async fn may_read(client: &Client, tables: &[u32]) -> Result<bool, Error> {
-    Ok(client.query_one(VETTING, &[&tables]).await?.try_get::<_, Option<bool>>(0)? == Some(true))
+    let sql = format!(
+        "SELECT bool_and(has_table_privilege(oid, 'SELECT') AND has_schema_privilege(relnamespace, 'USAGE')
+                         AND NOT row_security_active(oid) AND NOT {PLANS_USER_CODE})
+         FROM pg_class c WHERE oid = ANY ($1)"
+    );
+    Ok(client.query_one(&sql, &[&tables]).await?.try_get::<_, Option<bool>>(0)? == Some(true))
 }
 
 async fn prepare(client: &Client, question: &Question, settings: &str) -> Result<Option<Statement>, Error> {

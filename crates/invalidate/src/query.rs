@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bytes::{BufMut, BytesMut};
+use bytes::BytesMut;
 use pglarder_sql::{Arguments, Dialect, Parameter, quote_literal};
 use pglarder_store::{Fill, Group};
 use pglarder_upstream::Error;
@@ -237,7 +237,7 @@ impl Query {
             self.write_extended(&mut out, b"");
             compose::sync(&mut out);
         } else {
-            message(&mut out, b'Q', &[&self.sql, b"\0"]);
+            compose::raw(&mut out, b'Q', &[&self.sql, b"\0"]);
         }
         out
     }
@@ -247,24 +247,14 @@ impl Query {
     pub fn write_extended(&self, out: &mut BytesMut, name: &[u8]) {
         let simple = Extended { types: vec![], description: vec![], arguments: vec![0; 6], describes: true, limit: 0 };
         let extended = self.extended.as_ref().unwrap_or(&simple);
-        let types = u16::try_from(extended.types.len() / 4).unwrap_or(0).to_be_bytes();
-        message(out, b'P', &[name, b"\0", &self.sql, b"\0", &types, &extended.types]);
+        compose::parse_bytes(out, name, &self.sql, &extended.types);
         if !extended.description.is_empty() {
             compose::describe_statement(out, name);
         }
-        message(out, b'B', &[name, b"\0", name, b"\0", &extended.arguments]);
+        compose::bind_bytes(out, name, name, &extended.arguments);
         if extended.describes {
-            message(out, b'D', &[b"P", name, b"\0"]);
+            compose::raw(out, b'D', &[b"P", name, b"\0"]);
         }
-        message(out, b'E', &[name, b"\0", &extended.limit.to_be_bytes()]);
-    }
-}
-
-/// Our own composer takes text, and this is in the client's encoding.
-fn message(out: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
-    out.put_u8(tag);
-    out.put_u32(u32::try_from(4 + parts.iter().map(|part| part.len()).sum::<usize>()).unwrap_or(0));
-    for part in parts {
-        out.put_slice(part);
+        compose::raw(out, b'E', &[name, b"\0", &extended.limit.to_be_bytes()]);
     }
 }

@@ -17,6 +17,7 @@ pub type SearchPath = Arc<[String]>;
 
 pub struct Verdict {
     pub effect: Effect,
+    pub effect_on_any_path: Effect,
     pub group: Result<Arc<Group>, Refusal>,
 }
 
@@ -66,12 +67,13 @@ impl Template {
         self.epoch
     }
 
+    pub fn is_for(&self, path: &SearchPath) -> bool {
+        self.path.as_ref().is_some_and(|ours| Arc::ptr_eq(ours, path) || ours == path)
+    }
+
     /// Whether it still stands for this text and path. A yes counts as a use.
     pub fn is(&self, text: &[u8], path: Option<&SearchPath>) -> bool {
-        let same_path = match (&self.path, path) {
-            (Some(ours), Some(theirs)) => Arc::ptr_eq(ours, theirs) || ours == theirs,
-            (ours, theirs) => ours.is_none() && theirs.is_none(),
-        };
+        let same_path = path.map_or(self.path.is_none(), |path| self.is_for(path));
         let is = *self.text == *text && same_path && !self.is_retired();
         if is && !self.used.load(Relaxed) {
             self.used.store(true, Relaxed);
@@ -87,6 +89,15 @@ impl Template {
     /// What running it can do, as far as is known now.
     pub fn effect(&self) -> Effect {
         self.verdict().filter(|_| !self.is_retired()).map_or(Effect::Anything, |verdict| verdict.effect)
+    }
+
+    /// The same for a session whose search path may be another.
+    pub fn effect_on_any_path(&self) -> Effect {
+        self.verdict().filter(|_| !self.is_retired()).map_or(Effect::Anything, |verdict| verdict.effect_on_any_path)
+    }
+
+    pub fn may_read_table(&self) -> bool {
+        self.verdict().is_none_or(|verdict| !matches!(verdict.group, Err(Refusal { reason: Reason::NoTable, .. })))
     }
 
     pub fn group(&self) -> Option<&Arc<Group>> {

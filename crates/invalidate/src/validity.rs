@@ -57,6 +57,12 @@ struct Checked {
 /// A table that a template reads, and the shortest period among the table's and those of the columns read.
 pub(crate) type Reliance = (Arc<Periodic>, Duration);
 
+impl Validity {
+    pub(crate) fn period_for(&self, columns: &BTreeSet<String>) -> Duration {
+        columns.iter().filter_map(|name| self.columns.get(name)).fold(self.period, |least, one| least.min(*one))
+    }
+}
+
 impl Periodic {
     pub(crate) fn new(table: &Arc<Table>, rule: &Validity) -> Arc<Self> {
         Arc::new(Self { table: Arc::clone(table), rule: rule.clone(), state: Mutex::default() })
@@ -64,13 +70,6 @@ impl Periodic {
 
     pub(crate) fn is(&self, table: &Table) -> bool {
         self.table.oid == table.oid
-    }
-
-    pub(crate) fn period(&self, columns: &BTreeSet<String>) -> Duration {
-        columns
-            .iter()
-            .filter_map(|name| self.rule.columns.get(name))
-            .fold(self.rule.period, |least, one| least.min(*one))
     }
 
     /// Whether a check began at or after `since`, or at all for `None`. If not, one is queued.
@@ -152,7 +151,7 @@ impl Database {
             let mut state = table.state.lock();
             let reaches = |statement: &Arc<Template>| {
                 let named = |name| state.layout.as_ref().is_none_or(|layout| layout.is_reached_through(name));
-                statement.effect() == Effect::Anything || pglarder_sql::names(statement.text()).any(named)
+                statement.effect_on_any_path() == Effect::Anything || pglarder_sql::names(statement.text()).any(named)
             };
             if statements.is_none_or(|statements| statements.iter().any(reaches)) {
                 state.writes += 1;

@@ -21,6 +21,8 @@ use crate::session::{Finished, Job, Session, Wait};
 
 const SMALL_READ: usize = 2 << 10;
 const LARGE_READ: usize = 64 << 10;
+/// How much is read for a client that has gone, in the hope of seeing its write end.
+const MAX_UNDELIVERED: usize = 1 << 20;
 const INTERRUPT_WAIT: Duration = Duration::from_secs(10);
 
 /// What other tasks have to tell a session.
@@ -54,11 +56,13 @@ struct Side {
     /// TLS keeps what the socket would not take.
     unflushed: bool,
     broken: bool,
+    /// The bytes that were written since it broke.
+    undelivered: usize,
 }
 
 impl Side {
     fn new(socket: Socket, input: BytesMut) -> Self {
-        Self { socket, input, flooding: false, ended: false, unflushed: false, broken: false }
+        Self { socket, input, flooding: false, ended: false, unflushed: false, broken: false, undelivered: 0 }
     }
 
     /// Says whether anything happened.
@@ -93,7 +97,9 @@ impl Side {
             Poll::Pending => 0,
             Poll::Ready(Ok(0) | Err(_)) => {
                 (self.broken, self.unflushed) = (true, false);
-                return slices.iter().map(|slice| slice.len()).sum();
+                let len = slices.iter().map(|slice| slice.len()).sum();
+                self.undelivered = self.undelivered.saturating_add(len);
+                return len;
             }
             Poll::Ready(Ok(written)) => written,
         };
@@ -178,8 +184,8 @@ impl Driver {
                 moved |= written > 0 && (stalled || !session.to_server.is_empty());
 
                 let over = session.is_closed() || (server.ended && !moved);
-                if client.broken || (over && waits.gate.is_none() && session.to_client.is_empty() && !client.unflushed)
-                {
+                let gone = client.broken && (client.undelivered > MAX_UNDELIVERED || !session.may_commit_unseen());
+                if gone || (over && waits.gate.is_none() && session.to_client.is_empty() && !client.unflushed) {
                     return Poll::Ready(());
                 }
                 // The server answers what it has, and then closes too.
@@ -203,6 +209,9 @@ impl Driver {
         })
         .await;
         drop(listed);
+        if session.may_commit_unseen() {
+            session.database().wrote(None);
+        }
     }
 }
 

@@ -14,6 +14,7 @@ mod learning;
 mod lookup;
 mod miss;
 mod own;
+mod plans;
 mod prefetch;
 mod prepared;
 mod queue;
@@ -65,7 +66,6 @@ pub(crate) enum Finished {
 }
 
 /// What has been done so far for the statement at the front of the client's input.
-#[expect(clippy::struct_excessive_bools, reason = "independent steps")]
 struct Attempt {
     arrived: Instant,
     /// The cycle that must have published before it may be served, and until when to wait for it.
@@ -77,7 +77,8 @@ struct Attempt {
     rode: bool,
     /// A remainder was sent in its place.
     split: bool,
-    cancelled: bool,
+    /// It has been cancelled, and ends with this error.
+    cancelled: Option<Failure>,
     finished: Option<Finished>,
 }
 
@@ -112,6 +113,7 @@ pub(crate) struct Session {
     tracker: tracker::Tracker,
     commits: commits::Commits,
     statements: prepared::Statements,
+    plans: plans::Plans,
     templates: step::Templates,
     replies: replies::Replies,
     learner: learning::Learner,
@@ -155,6 +157,7 @@ impl Session {
             tracker: tracker::Tracker::new(database.epoch()),
             commits: commits::Commits::default(),
             statements: prepared::Statements::default(),
+            plans: plans::Plans::default(),
             templates: step::Templates::default(),
             replies: replies::Replies::default(),
             dialect: Dialect::default(),
@@ -196,7 +199,8 @@ impl Session {
     /// The client has asked to cancel. Says whether that concerns a statement which is still waiting here.
     pub(crate) fn cancel(&mut self) -> bool {
         let waiting = self.attempt.as_mut().filter(|_| !self.queue.owes_client());
-        waiting.map(|attempt| attempt.cancelled = true).is_some()
+        let failure = Failure { sqlstate: "57014", message: "canceling statement due to user request".to_owned() };
+        waiting.map(|attempt| attempt.cancelled = Some(failure)).is_some()
     }
 
     /// Ends the session, unless it is in the middle of something.
@@ -226,7 +230,7 @@ impl Session {
             asked_source: false,
             rode: false,
             split: false,
-            cancelled: false,
+            cancelled: None,
             finished: None,
         })
     }

@@ -71,6 +71,8 @@ pub struct Relation {
     /// The policies that filter reads, if row security is enabled.
     pub policies: Vec<String>,
     pub row_security: bool,
+    /// Planning a query on it or a descendant may call a user's function.
+    pub user_code: bool,
     /// The column numbers of each unique index that covers every row and allows no NULL.
     pub keys: Vec<Vec<i16>>,
     /// The database's encoding is UTF-8.

@@ -18,6 +18,7 @@ pub enum Effect {
 
 /// Everything that a cacheable template's result depends on, apart from its arguments and the context.
 #[derive(Clone, Debug, Default)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts about the query")]
 pub struct Plan {
     /// One for each mention of a table, also inside views, policies and functions. Never empty.
     pub uses: Vec<TableUse>,
@@ -33,6 +34,10 @@ pub struct Plan {
     pub on_clock: bool,
     /// Running it may call a function that is neither built in nor an extension's, so only its own client may run it.
     pub user_code: bool,
+    /// It spells out a type that is not built in, which may be a table's.
+    pub names_users_type: bool,
+    /// The users' types that it deals with and that have no constraints, and their arrays.
+    pub plain_types: BTreeSet<u32>,
     /// Its exact form, if it is a plain select-project-join query.
     pub shape: Option<Arc<Shape>>,
 }
@@ -59,6 +64,8 @@ pub struct TableUse {
     pub sources: Vec<Arc<Table>>,
     /// The columns whose values can matter.
     pub columns: BTreeSet<String>,
+    /// Two values of one of them can differ and yet print alike, so any update may have changed it.
+    pub inexact: bool,
     /// Indexes of other uses in the plan.
     pub partners: Vec<usize>,
     /// They mention only this use and its partners.

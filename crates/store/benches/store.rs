@@ -27,6 +27,7 @@ fn plan(comparisons: &[Comparison]) -> Plan {
         operand: Operand { source: Source::Slot(slot), cast: None, negated: false, array: false },
     };
     let table_use = TableUse {
+        inexact: false,
         sources: vec![Arc::clone(&table)],
         table,
         only: false,

@@ -33,6 +33,7 @@ pub struct Entry {
     tag_weight: u32,
     cost_micros: AtomicU32,
     dead: AtomicBool,
+    speculative: AtomicBool,
     credit: AtomicU8,
 }
 
@@ -42,6 +43,7 @@ impl Entry {
             asked: origin.asked,
             on_clock: origin.on_clock,
             hits: AtomicU32::new(0),
+            speculative: AtomicBool::new(false),
             key: key.into(),
             hash,
             generation: group.generation(),
@@ -71,6 +73,11 @@ impl Entry {
 
     pub fn key(&self) -> &[u8] {
         &self.key
+    }
+
+    /// Whether it was fetched before anybody asked for it.
+    pub fn is_speculative(&self) -> bool {
+        self.speculative.load(Relaxed)
     }
 
     pub fn origin(&self) -> Origin {
@@ -164,6 +171,7 @@ impl Fill {
     #[must_use]
     pub fn speculative(self) -> Self {
         self.entry.group.counters.misses.fetch_sub(1, Relaxed);
+        self.entry.speculative.store(true, Relaxed);
         self.reply.store.note_speculative(&self.entry);
         self
     }

@@ -11,6 +11,21 @@ use tokio_postgres::{Client, Error, Row};
 
 use crate::PUBLISHABLE;
 
+/// True when merely planning a query on the table `c` may call a function that is neither built in nor an extension's.
+/// The planner folds the constants in the expressions of indexes, statistics and partition keys.
+pub const PLANS_USER_CODE: &str = "EXISTS (
+    SELECT FROM (
+        SELECT 'pg_class'::regclass, indexrelid FROM pg_index WHERE indrelid = c.oid
+        UNION ALL SELECT 'pg_statistic_ext'::regclass, oid FROM pg_statistic_ext WHERE stxrelid = c.oid
+        UNION ALL SELECT 'pg_class'::regclass, relid FROM pg_partition_ancestors(c.oid)
+    ) part (class, object) CROSS JOIN LATERAL (
+        SELECT * FROM pg_depend WHERE classid = part.class AND objid = part.object AND objsubid = 0 OFFSET 0
+    ) d
+    WHERE d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_type'::regclass) AND d.refobjid >= 16384
+      AND NOT (d.refclassid = 'pg_type'::regclass AND d.refobjid IN (SELECT enumtypid FROM pg_enum))
+      AND NOT EXISTS (
+          SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e'))";
+
 /// Answers `missing` in one round trip, without running any user's code.
 ///
 /// The connection must have only `pg_catalog` in its search path and `standard_conforming_strings` on, because both
@@ -20,6 +35,7 @@ pub async fn load(client: &Client, missing: &Missing) -> Result<Fragment, Error>
     let names: Vec<&str> = missing.names.iter().map(String::as_str).collect();
     let written: Vec<&str> = missing.writes.iter().map(String::as_str).collect();
     let relations = include_str!("catalog/relations.sql").replace("{publishable}", PUBLISHABLE);
+    let relations = relations.replace("{plans_user_code}", PLANS_USER_CODE);
     let (relations, functions, types, writes, operators, casts) = tokio::try_join!(
         by_name(client, &relations, &names),
         by_name(client, include_str!("catalog/functions.sql"), &names),
@@ -83,6 +99,7 @@ fn families(rows: &[Row]) -> Result<Vec<Relation>, Error> {
                 descendants: Vec::new(),
                 policies: row.try_get("policies")?,
                 row_security: row.try_get("row_security")?,
+                user_code: row.try_get("user_code")?,
                 keys: keys
                     .iter()
                     .filter_map(|key| key.split(' ').map(|number| number.parse().ok()).collect())
@@ -91,6 +108,7 @@ fn families(rows: &[Row]) -> Result<Vec<Relation>, Error> {
             });
         } else if let Some(root) = relations.last_mut() {
             root.descendants.push(table);
+            root.user_code |= row.try_get::<_, bool>("user_code")?;
         }
     }
     Ok(relations)

@@ -8,14 +8,19 @@ DECLARE
     touched oid[];
     member regclass;
     command text;
+    folded text := '';
 BEGIN
-    -- At its start, a command is known only by its text. That of dynamic SQL is in the call stack.
-    GET DIAGNOSTICS command = PG_CONTEXT;
-    command := concat(current_query(), ' ', command);
     IF tg_event = 'ddl_command_start' THEN
+        -- At its start, a command is known only by its text. That of dynamic SQL is in the call stack. The text may be
+        -- a whole migration's, so only the cheapest search is made for each of its commands.
+        IF tg_tag = 'ALTER TABLE' THEN
+            GET DIAGNOSTICS command = PG_CONTEXT;
+            command := concat(current_query(), ' ', command);
+            folded := lower(command COLLATE "C");
+        END IF;
         -- DETACH PARTITION CONCURRENTLY commits its first step long before it ends. No other command may get a message
         -- here: DROP INDEX CONCURRENTLY fails in a transaction that has written.
-        IF tg_tag <> 'ALTER TABLE' OR command !~* 'concurrently' THEN
+        IF strpos(folded, 'concurrently') = 0 THEN
             note := NULL;
         END IF;
     ELSIF tg_event = 'sql_drop' THEN
@@ -47,14 +52,15 @@ BEGIN
     -- Being published must not make the command, or a later UPDATE, fail.
     IF NOT EXISTS (SELECT FROM pg_publication WHERE pubname = 'pglarder' AND NOT puballtables) THEN
         RETURN;
-    ELSIF tg_event = 'ddl_command_start' AND tg_tag = 'ALTER TABLE' AND command ~* '\munlogged\M' THEN
+    ELSIF strpos(folded, 'unlogged') > 0 THEN
         leaving := ARRAY(
             SELECT DISTINCT c.oid
             FROM regexp_split_to_table(command, '(?i)\malter\s+table\M') AS part,
                  pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
             WHERE part ~* '\mset(\s|/\*.*\*/|--[^\n]*)+unlogged\M'
               AND strpos(lower(part), lower(replace(c.relname, '"', '""'))) > 0
-              AND (c.relname !~ '^\w+$' OR part ~* ('\m' || regexp_replace(c.relname, '\W', '', 'g') || '\M[^;]*\mset\M'))
+              AND (c.relname !~ '^\w+$'
+                   OR part ~* ('\m' || regexp_replace(c.relname, '\W', '', 'g') || '\M.*\mset\M.*\munlogged\M'))
               AND pg_has_role(session_user, c.relowner, 'MEMBER'));
     ELSIF risky THEN
         leaving := ARRAY(

@@ -15,7 +15,7 @@ pub(crate) const SETTINGS: &str = "-c search_path=pg_catalog,pg_temp -c role=non
     -c standard_conforming_strings=on -c array_nulls=on -c quote_all_identifiers=off -c exit_on_error=off \
     -c default_transaction_isolation=read\\ committed -c default_transaction_read_only=off \
     -c synchronous_commit=local -c client_min_messages=error -c jit=off \
-    -c max_parallel_workers_per_gather=0";
+    -c max_parallel_workers_per_gather=0 -c constraint_exclusion=off";
 
 /// Connects to a database. A statement gives up after 50 ms behind a lock, and after 30 s in all.
 pub async fn connect(upstream: &Upstream, database: &str) -> Result<Client, Error> {

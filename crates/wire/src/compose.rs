@@ -67,12 +67,23 @@ pub fn query(out: &mut BytesMut, sql: &str) {
 
 /// A Parse that leaves parameter types to the server.
 pub fn parse(out: &mut BytesMut, name: &[u8], sql: &str) {
-    raw(out, b'P', &[name, b"\0", text(sql).as_bytes(), b"\0", &[0; 2]]);
+    parse_bytes(out, name, text(sql).as_bytes(), &[]);
 }
 
 /// A Bind with no parameters and text results.
 pub fn bind(out: &mut BytesMut, portal: &[u8], statement: &[u8]) {
-    raw(out, b'B', &[portal, b"\0", statement, b"\0", &[0; 6]]);
+    bind_bytes(out, portal, statement, &[0; 6]);
+}
+
+/// `types` has four bytes for each parameter.
+pub fn parse_bytes(out: &mut BytesMut, name: &[u8], sql: &[u8], types: &[u8]) {
+    let count = u16::try_from(types.len() / 4).unwrap_or(0).to_be_bytes();
+    raw(out, b'P', &[name, b"\0", sql, b"\0", &count, types]);
+}
+
+/// `arguments` is all that follows the two names.
+pub fn bind_bytes(out: &mut BytesMut, portal: &[u8], statement: &[u8], arguments: &[u8]) {
+    raw(out, b'B', &[portal, b"\0", statement, b"\0", arguments]);
 }
 
 pub fn describe_statement(out: &mut BytesMut, name: &[u8]) {
@@ -112,7 +123,8 @@ pub(crate) fn put<M: Message>(out: &mut BytesMut, message: &M) {
     debug_assert!(encoded.is_ok(), "encoding a body into memory cannot fail");
 }
 
-pub(crate) fn raw(out: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
+/// A message of these parts.
+pub fn raw(out: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
     out.put_u8(tag);
     out.put_i32(length(4 + parts.iter().map(|part| part.len()).sum::<usize>()));
     for part in parts {

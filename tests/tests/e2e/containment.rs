@@ -139,3 +139,26 @@ fn a_probe_and_a_remainder_from_different_states_are_not_joined() {
     lab.relay().release(Class::Client, Direction::ToServer);
     assert_eq!(client.reply().answer(), "1,5;2,2;3,3;4,4;5,5");
 }
+
+#[test]
+fn cancelling_a_remainder_on_the_server_cancels_its_statement() {
+    let (lab, mut client) = lab_with_probe();
+    let mut locker = lab.direct("app");
+    locker.run("BEGIN; LOCK big");
+    client.send(&[frames::query("SELECT id, v FROM big WHERE v <= 5 ORDER BY id")]);
+    lab.wait_until_blocked(&client);
+    locker.expect("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE query ~ 'IS NOT [T]RUE'", "t");
+    assert_eq!(client.reply().answer(), "ERROR 57014");
+    locker.run("ROLLBACK");
+    client.until_hit("SELECT id FROM big WHERE id = 1", "1");
+}
+
+#[test]
+fn a_deferrable_key_is_not_taken_for_unique() {
+    Script::new(&Lab::start()).run(
+        "root: CREATE TABLE d (id int NOT NULL UNIQUE DEFERRABLE, v int); ALTER TABLE d REPLICA IDENTITY FULL
+         root: SET session_replication_role = replica; INSERT INTO d VALUES (1, 1), (1, 1)
+         su cached: SELECT * FROM d => 1,1;1,1
+         su cached: SELECT v FROM d WHERE id = 1 LIMIT 1 => 1",
+    );
+}

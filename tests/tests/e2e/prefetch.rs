@@ -1,5 +1,7 @@
 //! Learnt paths: what is fetched ahead, and that nobody can tell but by the time it takes.
 
+use std::time::Duration;
+
 use pglarder_tests::frames::{self, Value};
 use pglarder_tests::{Class, Client, Direction, Lab, wait_until};
 
@@ -244,6 +246,60 @@ fn a_prefetch_behind_a_lock_is_cancelled() {
     client.expect(&with(NAME, 99), "O'Neil\\99");
     client.expect("SELECT 7", "7");
     assert_eq!(rule(&lab, "contact_last", "record").unwrap()[0], "off");
+}
+
+#[test]
+fn the_rest_of_a_wave_does_not_wait_for_the_same_lock() {
+    let lab = lab("[prediction]\nmin_latency = '0s'\nmax_cost = '250ms'");
+    let (mut client, mut locker) = (lab.client("app"), lab.direct("app"));
+    let counted = "SELECT count(*) FROM record WHERE cust_id = ?";
+    teach(&mut client, &[NAME, RECORDS, counted, "SELECT max(branch) FROM record WHERE cust_id = ?"]);
+    locker.run("BEGIN; LOCK record");
+    client.expect(&with(NAME, 99), "O'Neil\\99");
+    client.expect("SELECT count(*) FROM pg_prepared_statements", "0");
+    assert_eq!(lab.cluster().log().matches("canceling statement due to user request").count(), 1);
+}
+
+#[test]
+fn nobody_waits_long_for_a_prefetch_behind_a_blocked_statement() {
+    let lab = lab("[prediction]\nmin_latency = '0s'\nmax_cost = '250ms'");
+    let (mut client, mut other, mut locker) = (lab.client("app"), lab.client("app"), lab.direct("app"));
+    teach(&mut client, &[NAME, RECORDS]);
+    locker.run("BEGIN; LOCK customer");
+    client.send(&[frames::query(with(NAME, 99))]);
+    lab.wait_until_blocked(&client);
+    // Under the five seconds that it would wait for a client's own miss.
+    other.set_read_timeout(Duration::from_secs(4));
+    other.expect(&with(RECORDS, 99), "5297;5298;5299");
+}
+
+#[test]
+fn a_prefetch_that_meets_new_settings_is_not_stored() {
+    let lab = lab(PATIENT);
+    let day = "SELECT max(check_in_date) FROM record WHERE cust_id = ?";
+    let (mut client, mut other, mut root) = (lab.client("app"), lab.client("app"), lab.direct("postgres"));
+    other.run("SET DateStyle = ISO, MDY");
+    teach(&mut client, &[NAME, day]);
+    other.until_hit(&with(day, 0), "2002-03-04");
+    lab.relay().hold(Class::Service, Direction::ToProxy);
+    root.run("ALTER SYSTEM SET DateStyle = German");
+    root.run("SELECT pg_reload_conf()");
+    root.eventually("SHOW DateStyle", "German, DMY");
+    client.run(&with(NAME, 99));
+    client.run("SELECT 1");
+    other.expect(&with(day, 99), "2002-03-04");
+}
+
+#[test]
+fn nothing_is_fetched_where_a_read_could_end_the_session_or_wait_for_a_snapshot() {
+    let lab = lab(PATIENT);
+    let mut client = lab.client("app");
+    client.run("SET exit_on_error = on");
+    teach(&mut client, &[NAME, RECORDS]);
+    client.run("RESET ALL; SET default_transaction_isolation = serializable");
+    client.run("BEGIN ISOLATION LEVEL READ COMMITTED");
+    client.run(&with(NAME, 99));
+    assert!(!predicted(&lab));
 }
 
 #[test]

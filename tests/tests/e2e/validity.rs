@@ -233,3 +233,40 @@ fn a_query_on_the_clock_is_cached_only_up_to_the_age_that_its_session_accepts() 
          a: SELECT id FROM t WHERE now() > '2000-01-01' => 2",
     );
 }
+
+#[test]
+fn a_partition_has_the_period_of_the_table_that_it_is_read_through() {
+    let lab = Lab::builder().config(&rule("top", "period = '1h'")).config(&rule("mid", "period = '100ms'")).start();
+    Script::new(&lab).run(
+        "direct: CREATE TABLE top (id int, v int) PARTITION BY LIST (id)
+         direct: CREATE TABLE mid PARTITION OF top DEFAULT PARTITION BY LIST (v); CREATE TABLE leaf PARTITION OF mid DEFAULT
+         direct: INSERT INTO top VALUES (1, 0)
+         a cached: SELECT v FROM top => 0
+         a cached: SELECT v FROM mid => 0
+         direct: UPDATE top SET v = 1
+         a soon: SELECT v FROM mid => 1",
+    );
+}
+
+#[test]
+fn a_write_shows_though_its_client_has_gone_before_it_commits() {
+    let lab = Lab::builder().config(&rule("u", "period = '1h'")).start();
+    let (mut reader, mut writer, mut holder) = (lab.client("app"), lab.client("app"), lab.direct("app"));
+    holder.run(
+        "CREATE UNLOGGED TABLE u (v int); INSERT INTO u VALUES (0); SELECT pg_advisory_lock(1), pg_advisory_lock(2)",
+    );
+    reader.until_hit("SELECT v FROM u", "0");
+    let write = "DO $$BEGIN UPDATE u SET v = 1; PERFORM pg_advisory_xact_lock(1);
+        FOR n IN 1..3 LOOP RAISE NOTICE 'nobody listens'; PERFORM pg_sleep(0.02); END LOOP;
+        PERFORM pg_advisory_xact_lock(2); END$$";
+    // Unread replies make the close a reset.
+    writer.send(&[frames::query("SELECT 1"), frames::query(write)]);
+    lab.wait_until_blocked(&writer);
+    drop(writer);
+    holder.run("SELECT pg_advisory_unlock(1)");
+    holder.eventually("SELECT objid FROM pg_locks WHERE NOT granted", "2");
+    reader.until_hit("SELECT v FROM u", "0");
+    holder.run("SELECT pg_advisory_unlock(2)");
+    holder.eventually("SELECT v FROM u", "1");
+    reader.eventually("SELECT v FROM u", "1");
+}

@@ -22,6 +22,8 @@ const PARAMETERS: &[(&str, &str)] = &[
     ("default_transaction_isolation", "read committed"),
     ("default_transaction_read_only", "on"),
     ("statement_timeout", "10s"),
+    // The planner would call the users' functions in the tables' constraints.
+    ("constraint_exclusion", "off"),
 ];
 
 /// What the server made of some statements.

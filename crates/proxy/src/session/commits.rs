@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use pglarder_invalidate::{Template, Ticket};
 use pglarder_sql::{Effect, Kind};
 
-use super::Session;
-use super::step::{Step, Steps};
+use super::queue::Weight;
+use super::step::Step;
+use super::tracker::Tracker;
+use super::{Mode, Session};
 
 const MAX_HOLD: Duration = Duration::from_millis(10);
 /// A transaction with more kinds of write counts as able to have changed anything.
@@ -50,23 +52,22 @@ pub(super) struct Commits {
 }
 
 impl Commits {
-    pub(super) fn ran(&mut self, steps: &Steps, current: bool, knows_temporary: bool) {
-        for step in steps.as_slice() {
-            let stake = match step {
-                Step::Select(Some(template)) | Step::Data(Some(template)) if current => match template.effect() {
-                    Effect::Reads => Stake::Nothing,
-                    Effect::Writes => self.note_write(template),
-                    Effect::Anything => Stake::Catalog,
-                },
-                Step::Select(_) | Step::Data(_) | Step::Other(Kind::Opaque) => Stake::Catalog,
-                Step::Other(Kind::Utility | Kind::Unkey { .. } | Kind::Exclusive { .. }) => Stake::Roles,
-                Step::Other(_) => Stake::Nothing,
-            };
-            self.stake = self.stake.max(stake);
-            self.untraceable |= stake == Stake::Rows && !knows_temporary;
-            self.may_wait |= stake > Stake::Nothing;
-            self.ending |= matches!(step, Step::Other(Kind::Commit | Kind::Opaque | Kind::Utility));
-        }
+    /// `tracker` has not been told of this statement yet.
+    pub(super) fn ran(&mut self, step: &Step, current: bool, tracker: &Tracker) {
+        let stake = match step {
+            Step::Select(Some(template)) | Step::Data(Some(template)) if current => match tracker.effect_of(template) {
+                Effect::Reads => Stake::Nothing,
+                Effect::Writes => self.note_write(template),
+                Effect::Anything => Stake::Catalog,
+            },
+            Step::Select(_) | Step::Data(_) | Step::Other(Kind::Opaque) => Stake::Catalog,
+            Step::Other(Kind::Utility | Kind::Unkey { .. } | Kind::Exclusive { .. }) => Stake::Roles,
+            Step::Other(_) => Stake::Nothing,
+        };
+        self.stake = self.stake.max(stake);
+        self.untraceable |= stake == Stake::Rows && !tracker.knows_temporary();
+        self.may_wait |= stake > Stake::Nothing;
+        self.ending |= matches!(step, Step::Other(Kind::Commit | Kind::Opaque | Kind::Utility));
     }
 
     fn note_write(&mut self, template: &Arc<Template>) -> Stake {
@@ -123,6 +124,14 @@ impl Session {
             None if freshness.has_readers(now) => self.commits.gate = Some((ticket, now + MAX_HOLD)),
             None => freshness.bar(ticket),
         }
+    }
+
+    /// Whether the server may yet commit a write to a table under validity periods, of which only its reply would tell.
+    pub(crate) fn may_commit_unseen(&self) -> bool {
+        let writes = self.queue.weight() != Weight::Pure || self.commits.stake > Stake::Nothing;
+        // By the configuration, since such a table may be read for the first time before the commit.
+        let has_rules = !self.proxy.cache.options().validity.is_empty();
+        has_rules && (self.mode == Mode::Blind || (writes && !self.queue.is_empty()))
     }
 
     /// Called when a statement's reply is complete.

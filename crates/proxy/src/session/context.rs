@@ -44,7 +44,17 @@ const POLICY_SETTINGS: &[&str] = &[
     "lock_timeout",
     "idle_session_timeout",
     "idle_in_transaction_session_timeout",
+    "exit_on_error",
 ];
+
+/// Where the search path begins with a temporary schema that is not there yet, `current_schemas` would make it.
+const NO_TEMPORARY_PENDING: &str = "pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.<>) 0::pg_catalog.oid \
+    OR pg_catalog.lower(pg_catalog.current_setting('search_path')) OPERATOR(pg_catalog.!~~) '%pg_temp%'";
+/// Costs more to ask, so only a probe for temporary names does.
+const SCHEMA_BEFORE_TEMPORARY: &str = "EXISTS (SELECT FROM pg_catalog.pg_namespace \
+    WHERE nspname::pg_catalog.text OPERATOR(pg_catalog.=) ANY (pg_catalog.regexp_split_to_array(pg_catalog.split_part(\
+    pg_catalog.lower(pg_catalog.current_setting('search_path')), 'pg_temp', 1), ' *, *')) \
+    AND pg_catalog.has_schema_privilege(oid, 'USAGE'))";
 
 const MAX_TEMPORARY_NAMES: usize = 1000;
 
@@ -52,6 +62,8 @@ const MAX_TEMPORARY_NAMES: usize = 1000;
 pub(super) struct Context {
     /// Stands for the actor in a key.
     pub(super) id: u64,
+    /// These stand for all its settings, and for those that apply at a Parse.
+    pub(super) settings: u64,
     pub(super) parse_settings: u64,
     pub(super) epoch: u64,
     pub(super) actor: Arc<Actor>,
@@ -65,6 +77,8 @@ pub(super) struct Context {
     pub(super) max_age: Option<Duration>,
     /// A plain BEGIN starts a READ COMMITTED transaction.
     pub(super) read_committed: bool,
+    /// Any error ends the session.
+    pub(super) exits_on_error: bool,
     /// The shorter of the statement and lock time-outs.
     pub(super) timeout: Option<Duration>,
     /// The shorter of the idle time-outs.
@@ -85,7 +99,7 @@ pub(super) struct Findings {
     /// The current transaction is READ COMMITTED.
     pub(super) read_committed: bool,
     pub(super) has_written: bool,
-    /// The session has a temporary schema. Unless the probe asked for its names, the context is incomplete.
+    /// The session has or names a temporary schema. Unless the probe asked for its names, the context is incomplete.
     pub(super) has_temporary: bool,
     /// How many statements that were prepared through the protocol the server has.
     pub(super) statements: Option<usize>,
@@ -103,12 +117,15 @@ fn unhex(digits: &[u8]) -> Option<String> {
 
 impl Probe {
     pub(super) fn sql(&self) -> String {
+        let or_else = if self.temporary { SCHEMA_BEFORE_TEMPORARY } else { "false" };
+        let schemas =
+            format!("CASE WHEN {NO_TEMPORARY_PENDING} OR {or_else} THEN pg_catalog.current_schemas(true) END");
         let mut sql = format!(
-            "SELECT {}, {}, {}, pg_catalog.cardinality(pg_catalog.current_schemas(true)), {IDENTITY}, \
+            "SELECT {}, {}, {}, pg_catalog.cardinality({schemas}), {IDENTITY}, \
              pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.pg_my_temp_schema()",
             hex("session_user"),
             hex("current_user"),
-            hex("pg_catalog.array_to_string(pg_catalog.current_schemas(true), pg_catalog.chr(1))"),
+            hex(&format!("pg_catalog.array_to_string({schemas}, pg_catalog.chr(1))")),
         );
         for name in [OUTPUT_SETTINGS, PARSE_SETTINGS, POLICY_SETTINGS].concat() {
             let _ = write!(sql, ", pg_catalog.current_setting('{name}', true)");
@@ -138,10 +155,10 @@ impl Probe {
     pub(super) fn read(&self, row: &[Option<&[u8]>], database: &Database, options: &Options) -> Option<Findings> {
         let (&[login, role, path, schemas, server, transaction, temporary_schema], row) = row.split_first_chunk()?;
         let (keyed, row) = row.split_at_checked(OUTPUT_SETTINGS.len() + PARSE_SETTINGS.len())?;
-        let (&[cache, consistency, max_age, default_isolation, isolation, statement, lock, idle, idle_inside], row) =
-            row.split_first_chunk()?;
+        let (&[cache, consistency, max_age, default_isolation, isolation], row) = row.split_first_chunk()?;
+        let (&[statement, lock, idle, idle_inside, exits], row) = row.split_first_chunk()?;
         let (custom, mut row) = row.split_at_checked(self.custom.len())?;
-        let (login, role, full_path) = (unhex(login?)?, unhex(role?)?, unhex(path?)?);
+        let (login, role, full_path) = (unhex(login?)?, unhex(role?)?, unhex(path.unwrap_or_default())?);
         let path: SearchPath =
             full_path.split('\u{1}').filter(|schema| !schema.starts_with("pg_temp_")).map(str::to_owned).collect();
 
@@ -155,8 +172,10 @@ impl Probe {
             }
             row = rest;
         }
-        if number(schemas?)? != full_path.split('\u{1}').count() {
-            refusal = Some(Reason::Context.into());
+        match schemas {
+            None => refusal = Some(Refusal::new(Reason::Temporary, "the search path begins with pg_temp")),
+            Some(count) if number(count)? != full_path.split('\u{1}').count() => refusal = Some(Reason::Context.into()),
+            Some(_) => {}
         }
         if database.server().is_some_and(|ours| Some(ours.identity.as_bytes()) != server) {
             refusal = Some(Refusal::new(Reason::NoStream, "this session is connected to another server"));
@@ -183,12 +202,15 @@ impl Probe {
             OUTPUT_SETTINGS.iter().chain(PARSE_SETTINGS).zip(keyed).filter_map(|(name, value)| Some((name, (*value)?)));
         let settings = named.map(|(name, value)| Some(((*name).to_owned(), str::from_utf8(value).ok()?.to_owned())));
         let actor = Actor { login, role, path, settings: settings.collect::<Option<_>>()? };
-        let parse_settings: Vec<&[u8]> =
-            keyed.iter().skip(OUTPUT_SETTINGS.len()).map(|value| value.unwrap_or_default()).collect();
+        let intern = |skipped| {
+            let values: Vec<&[u8]> = keyed.iter().skip(skipped).map(|value| value.unwrap_or_default()).collect();
+            database.intern(&values.join(&0))
+        };
         let custom = custom.iter().map(|value| value.map_or(Some(None), |digits| unhex(digits).map(Some)));
         let context = Context {
             id: actor.id(database),
-            parse_settings: database.intern(&parse_settings.join(&0)),
+            settings: intern(0),
+            parse_settings: intern(OUTPUT_SETTINGS.len()),
             epoch: self.epoch,
             actor: Arc::new(actor),
             temporary,
@@ -197,6 +219,7 @@ impl Probe {
             refusal,
             strict: strict == Some(true),
             read_committed: default_isolation?.starts_with(b"read "),
+            exits_on_error: exits? == b"on",
             timeout: shortest([statement, lock]),
             idle_timeout: shortest([idle, idle_inside]),
         };
@@ -204,7 +227,7 @@ impl Probe {
             context,
             read_committed: isolation?.starts_with(b"read "),
             has_written: transaction.is_some(),
-            has_temporary: temporary_schema? != b"0",
+            has_temporary: temporary_schema? != b"0" || schemas.is_none(),
             statements: row.first().and_then(|count| number((*count)?)),
         })
     }

@@ -172,7 +172,9 @@ impl Session {
         let parameters = read.parameters();
         let values = group.tags().values(&Arguments::new(read.statement.literals, &parameters, read.dialect));
         let fill = self.proxy.cache.store().begin_fill_from(group, key, values, origin)?;
-        self.file(context, Arc::new(bound.clone()), fill.entry());
+        if admitted.vouches_for_role() {
+            self.file(context, Arc::new(bound.clone()), fill.entry());
+        }
         let (sender, rest) = oneshot::channel();
         self.launch(vec![Cargo::Remainder(rewritten(&remainder.statement, &query), sender)], now);
         let attempt = self.attempt(now);

@@ -3,6 +3,7 @@
 //! They are sent only while the server is outside a transaction, each under its own Sync, and with named statements
 //! and portals. Until they have ended, the client is served from the store but sends nothing upstream. So an error
 //! touches nothing of the client's, and cancelling one that takes too long cannot hit the client's own statement.
+//! After an error the rest of the wave fails at once, as it might otherwise wait for the same lock again and again.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -13,8 +14,11 @@ use pglarder_wire::frame::{self, HEADER_LEN, Header};
 
 use super::prefetch::Cargo;
 use super::{Session, Wait};
+use crate::Failure;
 
 pub(super) const NAME: &[u8] = b"pglarder\x02";
+/// An empty statement that is open while a read runs. An error skips its Close, so the next read cannot make it.
+const BATON: &[u8] = b"pglarder\x03";
 /// A statement is cancelled when it has taken this many times the most that all of them together should.
 const OVERRUN: u32 = 4;
 
@@ -53,6 +57,11 @@ impl Flights {
         !self.items.is_empty() && !self.behind_client
     }
 
+    /// The session's settings are no longer those that their results would be stored under.
+    pub(super) fn spoil(&mut self) {
+        self.items.iter_mut().for_each(|flight| flight.reply = None);
+    }
+
     pub(super) fn round_trip(&self) -> Duration {
         self.round_trip.unwrap_or_default()
     }
@@ -79,9 +88,11 @@ impl Session {
             // Here and not after each Execute, where an error would skip it.
             compose::close(&mut self.to_server, false, NAME);
             if let Some(cargo) = &cargo {
+                compose::parse(&mut self.to_server, BATON, "");
                 cargo.query().write_extended(&mut self.to_server, NAME);
                 self.place_bets(cargo, now);
             }
+            compose::close(&mut self.to_server, false, BATON);
             compose::sync(&mut self.to_server);
             self.flights.items.push_back(Flight {
                 cargo,
@@ -95,8 +106,12 @@ impl Session {
         self.start_clock(now + self.flights.round_trip());
     }
 
+    pub(super) fn flight_patience(&self) -> Duration {
+        OVERRUN * self.predictor().settings().max_cost + self.flights.round_trip()
+    }
+
     fn start_clock(&mut self, begun: Instant) {
-        let patience = OVERRUN * self.predictor().settings().max_cost + self.flights.round_trip();
+        let patience = self.flight_patience();
         self.flights.times = self.flights.are_next().then(|| (begun, begun + patience));
     }
 
@@ -135,6 +150,12 @@ impl Session {
         let Some(message) = input.get(..len) else { return Some(false) };
         match tag {
             b'E' if frame::error_field(message.get(HEADER_LEN..)?, b'V') != Some(b"ERROR") => return None,
+            b'E' if matches!(flight.cargo, Some(Cargo::Remainder(..))) => {
+                flight.reply = None;
+                if let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.split) {
+                    attempt.cancelled = attempt.cancelled.take().or_else(|| interruption(message));
+                }
+            }
             b'1' | b'3' => {}
             b'2' => flight.bound = true,
             b't' | b'T' | b'n' if !flight.bound => flight.description.extend_from_slice(message),
@@ -182,4 +203,11 @@ impl Session {
         self.flights.interrupting = false;
         self.start_clock(now);
     }
+}
+
+/// A cancel or a time-out that ended a remainder was meant for the statement that it stands in for.
+fn interruption(error: &[u8]) -> Option<Failure> {
+    let field = |code| frame::error_field(error.get(HEADER_LEN..)?, code);
+    let sqlstate = ["57014", "55P03"].into_iter().find(|known| field(b'C') == Some(known.as_bytes()))?;
+    Some(Failure { sqlstate, message: String::from_utf8_lossy(field(b'M')?).into_owned() })
 }

@@ -89,7 +89,7 @@ impl Learner {
         let form = form_of(entry, &self.predictor.hasher)?;
         let mut paths = self.predictor.paths.lock();
         if paths.statement(form).is_none() {
-            let (template, signature) = (Arc::downgrade(admitted.template), admitted.read.signature);
+            let (template, signature) = (Arc::downgrade(admitted.template), admitted.read.signature());
             let known = Known { database: database.to_owned(), template, signature, query: admitted.query() };
             paths.introduce(form, Arc::new(known), now);
         }

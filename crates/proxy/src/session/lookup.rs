@@ -11,6 +11,7 @@ use pglarder_store::{Entry, Group, Lookup};
 use super::capture::Capture;
 use super::context::Context;
 use super::miss::Admitted;
+use super::prepared::Prepared;
 use super::queue::Weight;
 use super::tracker::Standing;
 use super::{Session, Wait};
@@ -30,8 +31,10 @@ pub(super) struct Read<'a> {
     pub(super) statement: Statement<'a>,
     pub(super) dialect: Dialect,
     pub(super) extended: Option<Extended<&'a [u8]>>,
-    /// Stands for the statement's description. Zero for one that is parsed for this one run.
-    pub(super) signature: u64,
+    /// The parameter types of its Parse, four bytes each.
+    pub(super) declared: &'a [u8],
+    /// `None` for a statement that is parsed for this one run.
+    pub(super) prepared: Option<&'a Prepared>,
     /// The portal is gone right after, so a result that the row limit cuts short will not be continued.
     pub(super) transient: bool,
 }
@@ -70,6 +73,11 @@ impl Read<'_> {
         self.extended.as_ref().map_or_else(Vec::new, Extended::parameters)
     }
 
+    /// Stands for the description of a statement that was prepared earlier. Zero for any other.
+    pub(super) fn signature(&self) -> u64 {
+        self.prepared.and_then(|statement| statement.description.get()).map_or(0, |description| description.signature)
+    }
+
     /// Whether a reply that ends in a suspended portal, if there can be one, may come from here.
     pub(super) fn takes_any_reply(&self) -> bool {
         self.transient || self.extended.as_ref().is_none_or(|extended| extended.limit == 0)
@@ -94,9 +102,12 @@ impl Session {
         if let Some(name) = context.temporary.iter().find(|name| plan.names.contains(*name)) {
             return Err(Refusal::new(Reason::Temporary, name).into());
         }
+        if !read.declared.as_chunks().0.iter().all(|oid| plan.takes_parameter(u32::from_be_bytes(*oid))) {
+            return Err(Refusal::new(Reason::SystemData, "the declared type of a parameter").into());
+        }
 
         let custom = self.custom_settings(plan, read, &context, may_probe, now)?;
-        let extended = read.extended.as_ref().map(|extended| (extended, read.signature));
+        let extended = read.extended.as_ref().map(|extended| (extended, read.signature()));
         write_key(key, group, context.id, read.statement.literals, &custom, extended);
         self.consult(&Admitted { read, template: &template, group, context: &context, custom: &custom, key }, now)
     }
@@ -110,9 +121,11 @@ impl Session {
         let entry = match found {
             Lookup::Hit(entry) => entry,
             // Its client may have gone, or its connection may hang. Whoever comes this late takes over.
-            Lookup::Filling(entry) if now.saturating_duration_since(entry.origin().asked) >= share_limit(group) => {
+            Lookup::Filling(entry) if now >= self.due(&entry, group) => {
                 // The limit doubles each time, so a query that is merely slow does get to finish.
-                group.note_slow_miss(share_limit(group));
+                if !entry.is_speculative() {
+                    group.note_slow_miss(share_limit(group));
+                }
                 self.proxy.cache.store().remove(&entry);
                 return self.outdated(admitted, now).map_or_else(|| self.miss(admitted, fresh, now), Ok);
             }
@@ -121,10 +134,9 @@ impl Session {
             Lookup::Filling(entry) => {
                 return match (self.outdated(admitted, now), self.share(group, context, now)) {
                     (Some(answer), _) => Ok(answer),
-                    (None, Some(until)) => Err(Stop::Wait(Wait::Fill(
-                        Arc::clone(&entry),
-                        until.min(entry.origin().asked + share_limit(group)),
-                    ))),
+                    (None, Some(until)) => {
+                        Err(Stop::Wait(Wait::Fill(Arc::clone(&entry), until.min(self.due(&entry, group)))))
+                    }
                     (None, None) => Ok(Answer::Fetch(Arc::clone(template), None)),
                 };
             }
@@ -183,6 +195,10 @@ impl Session {
             return Err(Reason::Clock.into());
         }
         match self.queue.weight() {
+            // The context that a probe found within the last batch may end with it.
+            Weight::Pure if self.tracker.is_unsettled() && !self.batch.upstream && !self.queue.is_empty() => {
+                return Err(Stop::Wait(Wait::Relay));
+            }
             Weight::Pure => {}
             Weight::Brief => return Err(Stop::Wait(self.await_replies())),
             Weight::Heavy => return Err(Reason::Pipeline.into()),
@@ -302,6 +318,11 @@ impl Session {
     /// Unless the server hears from this session soon, it will take it for an idle one, and end it.
     pub(super) fn seems_idle(&self, context: &Context, now: Instant) -> bool {
         context.idle_timeout.is_some_and(|timeout| now.saturating_duration_since(self.last_sent) > timeout / 10)
+    }
+
+    /// When a fill should have ended. A prefetch may not even have begun, as it follows a statement that is blocked.
+    fn due(&self, fill: &Entry, group: &Group) -> Instant {
+        fill.origin().asked + if fill.is_speculative() { self.flight_patience() } else { share_limit(group) }
     }
 
     /// Until when to wait for another session's fill. Never while we may hold a lock that it is waiting behind.

@@ -26,6 +26,11 @@ pub(super) struct Admitted<'a> {
 }
 
 impl Admitted<'_> {
+    /// Whether its result shows that the role may use its schemas, which the server checks only at the Parse.
+    pub(super) fn vouches_for_role(&self) -> bool {
+        self.read.prepared.is_none_or(|statement| statement.lineage.lock().was_parsed_in(self.context))
+    }
+
     pub(super) fn query(&self) -> Arc<Query> {
         Arc::new(Query {
             actor: Arc::clone(&self.context.actor),
@@ -55,11 +60,12 @@ impl Session {
         let on_clock = plan.on_clock || names_clock;
         // The clock stands still from the start of a transaction, and a literal 'now' from its statement's Parse.
         let stopped =
-            self.tracker.in_transaction_upstream() || self.batch.upstream || (names_clock && read.signature != 0);
+            self.tracker.in_transaction_upstream() || self.batch.upstream || (names_clock && read.prepared.is_some());
         if on_clock && (context.max_age.is_none() || stopped) {
             return Err(Reason::Clock.into());
         }
 
+        self.trace_uses();
         let asked = self.attempt.as_ref().is_some_and(|attempt| attempt.asked_source);
         let usable = !asked && template.is_streamed() && !on_clock && self.may_stand_in(admitted, now);
         let bound = if on_clock { None } else { self.bound(admitted, &arguments) };
@@ -86,15 +92,17 @@ impl Session {
         else {
             return Ok(Answer::Fetch(Arc::clone(template), None));
         };
-        if let Some((bound, Advice { keep: true, .. })) = bound {
+        if let Some((bound, Advice { keep: true, .. })) = bound.filter(|_| admitted.vouches_for_role()) {
             self.file(context, bound, fill.entry());
         }
         if let Some(reply) = source.and_then(|source| source.answer(&self.database, template, admitted.query())) {
             self.attempt(now).asked_source = true;
-            return Err(Stop::Wait(Wait::Job(Box::pin(fill_from(reply, fill, now)))));
+            return Err(Stop::Wait(Wait::Job(Box::pin(fill_from(reply, fill, now, context.timeout)))));
         }
         let fill = self.foresee(admitted, fill, may_wait, now).ok_or(Stop::Wait(Wait::Relay))?;
-        self.tracker.needs_plans = plan.user_code && read.signature != 0;
+        if let Some(statement) = read.prepared {
+            self.require_current_plan(statement, plan, context);
+        }
         let refreshable =
             self.proxy.refresher.get().is_some_and(|refresher| refresher.min_cost().is_some()) && !plan.user_code;
         let query = refreshable.then(|| admitted.query());
@@ -132,8 +140,13 @@ impl Session {
     }
 }
 
-async fn fill_from(reply: crate::Reply, fill: Fill, asked: Instant) -> Finished {
-    let Some(reply) = reply.await else { return Finished::Waiting };
+/// A query that comes near the session's `timeout` is left to the server, which can raise the error.
+async fn fill_from(reply: crate::Reply, fill: Fill, asked: Instant, timeout: Option<Duration>) -> Finished {
+    let reply = match timeout {
+        Some(timeout) => tokio::time::timeout(timeout / 2, reply).await.ok().flatten(),
+        None => reply.await,
+    };
+    let Some(reply) = reply else { return Finished::Waiting };
     if let Some(fill) = fill.append(&reply) {
         fill.finish(asked.elapsed());
     }

@@ -5,13 +5,14 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 use pglarder_sql::{Kind, Reason};
-use pglarder_wire::{compose, frame};
+use pglarder_wire::compose;
+use pglarder_wire::frame::{self, Bind, HEADER_LEN};
 
 use super::context::Probe;
 use super::lookup::Stop;
 use super::prepared::{Prepared, Unnamed};
 use super::queue::{Audience, Awaits, Pending, Purpose, Run, Weight};
-use super::{Session, Wait};
+use super::{Session, Wait, flight};
 use crate::Failure;
 
 /// Our statement and portal. Named, so that the client's unnamed ones live on.
@@ -48,7 +49,7 @@ impl Session {
         // A plan keeps the tables and functions that it first found, also when new ones come to hide them. Our
         // analysis sees the new ones.
         if std::mem::replace(&mut self.tracker.planned, epoch) != epoch && self.statements.any_described() {
-            self.send_own("DISCARD PLANS", Audience::Probe, Purpose::Client);
+            self.discard_plans(Audience::Probe);
         }
         let probe = self.tracker.probe(epoch, self.statements.named_count() > 0);
         self.send_own(&probe.sql(), Audience::Probe, Purpose::Probe(probe, Vec::new()));
@@ -63,7 +64,7 @@ impl Session {
         Stop::Wait(Wait::Relay)
     }
 
-    /// Ahead of a write, which would otherwise have to drop every result that rests on a validity period. Not inside a
+    /// Ahead of a possible write, which would otherwise have to drop every result that rests on a validity period. Not inside a
     /// transaction, whose snapshot a probe would take before its LOCK.
     pub(super) fn ask_for_temporary_names(&mut self, now: Instant) -> Result<(), Wait> {
         if self.tracker.knows_temporary() || !self.database.has_periodic() {
@@ -91,6 +92,7 @@ impl Session {
         if self.tracker.learn(probe, findings) {
             self.statements.reading.all = self.statements.reading.all.wrapping_add(1);
         }
+        self.trace_uses();
     }
 
     pub(super) fn probe_failed(&mut self) {
@@ -103,6 +105,10 @@ impl Session {
 
     /// Makes the server's state what the client believes it to be, ahead of the client's message with this tag.
     pub(super) fn catch_up_upstream(&mut self, replaces: Option<u8>) {
+        // The server would skip our messages too, so they wait for the next batch.
+        if self.batch.skipping {
+            return;
+        }
         self.drop_stale_unnamed(replaces);
         // With no Sync behind it, the server skips what follows if this fails, and never runs it outside the block.
         if let Some(begin) = self.tracker.deferred.take() {
@@ -113,8 +119,8 @@ impl Session {
             self.send_own_in(portal, &begin, Audience::Begin, Purpose::Client);
             self.tracker.begin_sent();
         }
-        if std::mem::take(&mut self.tracker.needs_plans) && std::mem::take(&mut self.tracker.plans_outdated) {
-            self.send_own("DISCARD PLANS", Audience::Replay, Purpose::Client);
+        if std::mem::take(&mut self.plans.must_discard) {
+            self.discard_plans(Audience::Replay);
         }
     }
 
@@ -155,16 +161,27 @@ impl Session {
         }
         let Some(portal) = self.statements.portal(b"") else { return };
         let (Some(bind), statement) = (portal.bind.take(), Arc::clone(&portal.statement)) else { return };
-        let name = statement.parse().map_or(&[][..], |parse| parse.name);
-        if self.statements.get(name, self.batch.number).is_some_and(|current| Arc::ptr_eq(current, &statement)) {
-            if name.is_empty() {
+        let (Some(parse), Some(parts)) = (statement.parse(), bind.get(HEADER_LEN..).and_then(Bind::read)) else {
+            return;
+        };
+        if self.statements.get(parse.name, self.batch.number).is_some_and(|current| Arc::ptr_eq(current, &statement)) {
+            if parse.name.is_empty() {
                 self.replay_statement();
             }
             self.to_server.extend_from_slice(&bind);
-            self.push_own(Awaits::Bind(None), Audience::Replay);
-            compose::execute(&mut self.to_server, b"");
-            self.push_own(Awaits::Execute(self.own_run(Purpose::Client)), Audience::Replay);
+            self.push_own(Awaits::Bind(None, Some(Arc::clone(&statement))), Audience::Replay);
+        } else {
+            // A portal outlives its statement. A failure may have left ours behind.
+            self.close_own(false, flight::NAME, Audience::Replay);
+            let types = statement.description.get().map_or(parse.types, |description| &description.types);
+            compose::parse_bytes(&mut self.to_server, flight::NAME, parse.sql, types);
+            self.push_own(Awaits::Parse(None), Audience::Replay);
+            compose::bind_bytes(&mut self.to_server, b"", flight::NAME, parts.arguments);
+            self.push_own(Awaits::Bind(None, None), Audience::Replay);
+            self.close_own(false, flight::NAME, Audience::Replay);
         }
+        compose::execute(&mut self.to_server, b"");
+        self.push_own(Awaits::Execute(self.own_run(Purpose::Client)), Audience::Replay);
     }
 
     /// Has the server fail, with all that this does to the transaction and the batch, and gives the client our error
@@ -188,7 +205,7 @@ impl Session {
         Box::new(Run { steps: None, epoch: self.database.epoch(), report: None, purpose, _holds: Vec::new() })
     }
 
-    fn send_own(&mut self, sql: &str, audience: Audience, purpose: Purpose) {
+    pub(super) fn send_own(&mut self, sql: &str, audience: Audience, purpose: Purpose) {
         self.send_own_in(NAME, sql, audience, purpose);
     }
 
@@ -200,7 +217,7 @@ impl Session {
         compose::parse(&mut self.to_server, NAME, sql);
         self.push_own(Awaits::Parse(None), audience);
         compose::bind(&mut self.to_server, portal, NAME);
-        self.push_own(Awaits::Bind(None), audience);
+        self.push_own(Awaits::Bind(None, None), audience);
         compose::execute(&mut self.to_server, portal);
         self.push_own(Awaits::Execute(self.own_run(purpose)), audience);
         if portal == NAME {

@@ -174,12 +174,14 @@ impl Session {
         }
     }
 
-    /// The server has nothing to do, and is outside any transaction.
+    /// The server has nothing to do and is outside any transaction, and a read of ours would be harmless there.
     pub(super) fn is_quiet(&self) -> bool {
         let idle = self.queue.is_empty() && !self.batch.upstream && !self.flights.are_out() && self.passing == 0;
         let standing = matches!(self.tracker.standing, Standing::Default | Standing::Clean);
         let serving = self.mode == Mode::Tracking && !self.proxy.is_shadow() && !self.proxy.is_draining();
-        idle && standing && serving && !self.tracker.in_transaction_upstream()
+        let context = self.tracker.context(self.database.epoch());
+        let harmless = context.is_some_and(|context| context.read_committed && !context.exits_on_error);
+        idle && standing && serving && harmless && !self.tracker.in_transaction_upstream()
     }
 
     /// The server's time for one run of this template, if it is one that we may run.

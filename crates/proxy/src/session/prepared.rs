@@ -8,10 +8,12 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use pglarder_sql::{Dialect, Kind, Statement};
 use pglarder_wire::frame::{HEADER_LEN, Parse};
 
 use super::console::Remainder;
+use super::plans::Lineage;
 
 const MAX_STATEMENT_BYTES: usize = 8 << 20;
 const MAX_PORTALS: usize = 256;
@@ -51,6 +53,7 @@ pub(super) struct Prepared {
     batch: u64,
     confirmed: AtomicBool,
     pub(super) description: OnceLock<Description>,
+    pub(super) lineage: Mutex<Lineage>,
 }
 
 impl Prepared {
@@ -72,6 +75,7 @@ impl Prepared {
             batch,
             confirmed: false.into(),
             description: OnceLock::new(),
+            lineage: Mutex::default(),
         }
     }
 
@@ -164,6 +168,10 @@ impl Statements {
         {
             self.set(name, None);
         }
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = &Arc<Prepared>> {
+        self.named.values().chain(&self.unnamed)
     }
 
     pub(super) fn named_count(&self) -> usize {

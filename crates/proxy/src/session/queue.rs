@@ -17,8 +17,8 @@ const MAX_PENDING: usize = 4096;
 
 pub(super) enum Awaits {
     Parse(Option<Arc<Prepared>>),
-    /// With the portal's name, if we keep track of it.
-    Bind(Option<Box<[u8]>>),
+    /// With the portal's name, if we keep track of it, and the statement, if it was prepared earlier.
+    Bind(Option<Box<[u8]>>, Option<Arc<Prepared>>),
     Close,
     /// With the description so far.
     DescribeStatement(Option<Arc<Prepared>>, Vec<u8>),
@@ -50,6 +50,8 @@ pub(super) struct Run {
 
 pub(super) enum Purpose {
     Client,
+    /// Our DISCARD PLANS.
+    Discard,
     /// With the rows so far.
     Probe(Probe, Vec<u8>),
     /// A stand-in for one of our own statements, whose completion these frames replace.

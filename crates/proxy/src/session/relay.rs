@@ -78,7 +78,7 @@ impl Session {
         self.statements.portal_upstream = Unnamed::Same;
         let replies = [
             unit.parse.is_some().then(|| Awaits::Parse(Some(Arc::clone(statement)))),
-            Some(Awaits::Bind(lasts.then(Box::default))),
+            Some(Awaits::Bind(lasts.then(Box::default), unit.parse.is_none().then(|| Arc::clone(statement)))),
             unit.describes.then_some(Awaits::DescribePortal),
             Some(Awaits::Execute(run)),
             unit.closes.then_some(Awaits::Close),
@@ -174,6 +174,7 @@ impl Session {
             .and_then(frame::cstr)
             .and_then(|(portal, rest)| Some((portal, frame::cstr(rest)?.0)));
         self.catch_up_upstream(None);
+        let prepared = names.and_then(|(_, statement)| self.statements.get(statement, self.batch.number)).cloned();
         if let Some((name, statement)) = names {
             if statement.is_empty() {
                 self.replay_statement();
@@ -181,14 +182,15 @@ impl Session {
             if name.is_empty() {
                 self.statements.portal_upstream = Unnamed::Same;
             }
-            let portal = self.statements.get(statement, self.batch.number).map(|statement| Portal {
+            let portal = prepared.as_ref().map(|statement| Portal {
                 statement: Arc::clone(statement),
                 bind: matches!(statement.kind, Kind::Admin(_)).then(|| Bytes::copy_from_slice(frame)),
                 rest: None,
             });
             self.statements.set_portal(name, portal);
         }
-        self.send(frame, Some(Pending::new(Awaits::Bind(names.map(|(name, _)| name.into())), Weight::Heavy)), now);
+        let awaits = Awaits::Bind(names.map(|(name, _)| name.into()), prepared);
+        self.send(frame, Some(Pending::new(awaits, Weight::Heavy)), now);
     }
 
     /// Describe or Close.

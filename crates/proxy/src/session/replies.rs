@@ -1,5 +1,6 @@
 //! The server's messages: each is matched with the request that it answers, and passed on unless that was ours.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::{Buf, BytesMut};
@@ -7,6 +8,7 @@ use pglarder_sql::Encoding;
 use pglarder_wire::frame::{self, HEADER_LEN, Header};
 
 use super::commits::Stake;
+use super::plans::Use;
 use super::prepared::{Description, Unnamed};
 use super::queue::{Audience, Awaits, Pending, Purpose, Queue, Run};
 use super::{Mode, Session};
@@ -99,13 +101,17 @@ impl Session {
         if matches!(tag, b'N' | b'S' | b'E' | b'G' | b'H') {
             pending.capture = None;
         }
-        let audience = pending.audience;
+        // One that we do not expect cannot be ours, and the client is waiting for it.
+        let unexpected = tag == b'Z' && !matches!(pending.awaits, Awaits::Sync | Awaits::Query(_));
+        let audience = if unexpected { Audience::Client } else { pending.audience };
         let mut replaced = false;
         if let Some(run) = pending.run() {
             if let Some(steps) = run.steps.take() {
                 let current = run.epoch == self.database.epoch();
-                self.commits.ran(&steps, current, self.tracker.knows_temporary());
-                self.tracker.ran(&steps, current);
+                for step in steps.as_slice() {
+                    self.commits.ran(step, current, &self.tracker);
+                    self.tracker.ran(step, current);
+                }
             }
             if let (b'C', Purpose::Replace(frames)) = (tag, &run.purpose) {
                 self.to_client.tail.extend_from_slice(frames);
@@ -183,7 +189,7 @@ impl Session {
             (b'G', Some(Awaits::Query(_) | Awaits::Execute(_))) => self.replies.copying = true,
             (b'C', Some(Awaits::Query(_))) => self.end_copy(),
             (b'1', Some(Awaits::Parse(_)))
-            | (b'2', Some(Awaits::Bind(_)))
+            | (b'2', Some(Awaits::Bind(..)))
             | (b'3', Some(Awaits::Close))
             | (b'T' | b'n', Some(Awaits::DescribeStatement(..) | Awaits::DescribePortal))
             | (b'C' | b'I' | b's', Some(Awaits::Execute(_))) => {
@@ -221,6 +227,9 @@ impl Session {
                 if let Some(capture) = capture {
                     capture.finish(&self.proxy, &self.database, now);
                 }
+                if matches!(run.purpose, Purpose::Discard) {
+                    self.plans_discarded();
+                }
                 self.finish(*run, now);
             }
             Awaits::DescribeStatement(Some(statement), frames) if frames.len() <= MAX_KEPT => {
@@ -232,8 +241,13 @@ impl Session {
                 });
             }
             other => {
-                if let Awaits::Parse(Some(statement)) = other {
-                    statement.confirm();
+                match other {
+                    Awaits::Parse(Some(statement)) => {
+                        statement.confirm();
+                        self.note_use(statement, Use::Parse);
+                    }
+                    Awaits::Bind(_, Some(statement)) => self.note_use(statement, Use::Bind),
+                    _ => {}
                 }
                 if let (Some(capture), Some(next)) = (capture, self.queue.front()) {
                     next.capture = Some(capture);
@@ -272,6 +286,11 @@ impl Session {
             }
             Some(Pending { awaits: Awaits::Query(_) | Awaits::Sync, .. }) => return,
             Some(Pending { audience: Audience::Probe, .. }) => self.probe_failed(),
+            // It may have failed after its plan was made.
+            Some(Pending { awaits: Awaits::Bind(_, Some(statement)), .. }) => {
+                let statement = Arc::clone(statement);
+                self.note_use(statement, Use::Bind);
+            }
             _ => {}
         }
         // The server skips everything up to the next Sync.
@@ -279,7 +298,7 @@ impl Session {
         while self.queue.front().is_some_and(|pending| !matches!(pending.awaits, Awaits::Sync)) {
             match self.queue.pop().map(|pending| pending.awaits) {
                 Some(Awaits::Parse(Some(statement))) => self.statements.withdraw(&statement),
-                Some(Awaits::Bind(Some(portal))) => self.statements.set_portal(&portal, None),
+                Some(Awaits::Bind(Some(portal), _)) => self.statements.set_portal(&portal, None),
                 Some(Awaits::Execute(run) | Awaits::Query(run)) => self.finish(*run, now),
                 Some(Awaits::Owed(statement)) => owed = Some(statement),
                 _ => {}
@@ -309,6 +328,7 @@ impl Session {
         };
         self.statements.reading.literals = self.statements.reading.literals.wrapping_add(1);
         self.tracker.surprise();
+        self.flights.spoil();
     }
 
     fn go_blind(&mut self) {

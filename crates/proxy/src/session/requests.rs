@@ -18,8 +18,8 @@ use super::step::{self, Step, Steps};
 use super::tracker::Standing;
 use super::unit::{self, Found, Unit};
 use super::{HIGH_WATER, Mode, Scratch, Session, Wait};
+use crate::Outcome;
 use crate::outbox::Outbox;
-use crate::{Failure, Outcome};
 
 /// A longer message streams through unread.
 const MAX_HELD: usize = 1 << 20;
@@ -89,14 +89,16 @@ impl Session {
         }
         let streams = tag == b'd' || len > MAX_HELD;
         let Some(frame) = input.get(..if streams { len.min(input.len()) } else { len }) else { return Ok(0) };
-        if self.flights.are_out() && (streams || self.attempt.as_ref().is_some_and(|attempt| attempt.cancelled)) {
+        if self.flights.are_out()
+            && (streams || self.attempt.as_ref().is_some_and(|attempt| attempt.cancelled.is_some()))
+        {
             return Err(self.hold(b"", now));
         }
         if streams {
             return Ok(self.relay_head(tag, frame, len, now));
         }
-        if !self.batch.skipping && self.attempt.take_if(|attempt| attempt.cancelled).is_some() {
-            let failure = Failure { sqlstate: "57014", message: "canceling statement due to user request".to_owned() };
+        let cancelled = self.attempt.take_if(|attempt| attempt.cancelled.is_some() && !self.batch.skipping);
+        if let Some(failure) = cancelled.and_then(|attempt| attempt.cancelled) {
             self.fail_upstream(&failure, tag == b'Q');
             if tag == b'Q' {
                 self.end_batch();
@@ -130,7 +132,15 @@ impl Session {
                 Some(Statement { kind: Kind::Admin(statement), .. }) => return self.console_query(statement, now),
                 Some(statement) => {
                     let (sql, dialect) = (sql.unwrap_or_default(), self.dialect);
-                    let read = Read { sql, statement, dialect, extended: None, signature: 0, transient: true };
+                    let read = Read {
+                        sql,
+                        statement,
+                        dialect,
+                        extended: None,
+                        declared: &[],
+                        prepared: None,
+                        transient: true,
+                    };
                     self.course(&read, None, key, now)?
                 }
                 None => {
@@ -180,7 +190,8 @@ impl Session {
             statement: statement.statement(),
             dialect: statement.dialect,
             extended: Some(extended),
-            signature: description.map_or(0, |description| description.signature),
+            declared: parse.types,
+            prepared: description.map(|_| &*statement),
             transient,
         };
         let unfit = (!usable || !plain).then(|| step::reason(read.statement));
@@ -236,7 +247,12 @@ impl Session {
                     self.attempt(now);
                     return Err(wait);
                 }
-                Err(Stop::Bypass(refusal)) => refusal,
+                Err(Stop::Bypass(refusal)) => {
+                    if refusal.reason != Reason::NoTable {
+                        self.ask_for_temporary_names(now)?;
+                    }
+                    refusal
+                }
             },
             (kind, None) => {
                 if let Some(tag) = self.control_here(kind, read.sql) {

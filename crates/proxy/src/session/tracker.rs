@@ -8,7 +8,7 @@ use pglarder_invalidate::{SearchPath, Template};
 use pglarder_sql::{Effect, Isolation, Kind, Reason};
 
 use super::context::{Context, Findings, Probe};
-use super::step::{Step, Steps};
+use super::step::Step;
 
 const MAX_DOUBTS: usize = 16;
 const MAX_CUSTOM_SETTINGS: usize = 64;
@@ -57,6 +57,8 @@ pub(super) struct Tracker {
     doubts: Vec<Arc<Template>>,
     /// The context may have changed within this transaction, so its end may change it again.
     unsettled: bool,
+    /// Unknown code has run in this transaction, and may have left triggers for its end.
+    ran_anything: bool,
     /// A reset has run, and takes effect if its transaction commits without more ado.
     reset: Option<Reset>,
     pub(super) standing: Standing,
@@ -71,9 +73,8 @@ pub(super) struct Tracker {
     pub(super) planned: u64,
     /// The context may have changed since then.
     pub(super) plans_outdated: bool,
-    /// The statement about to be sent fills the cache from a plan that the server has kept, and users' functions may be
-    /// inlined in it with the privileges and settings of another context.
-    pub(super) needs_plans: bool,
+    /// Counts the times that it may have.
+    pub(super) changes: u64,
     /// A probe has failed, so none may be risked where that would abort a transaction.
     pub(super) fragile: bool,
 }
@@ -89,6 +90,7 @@ impl Tracker {
             drift: Drift::None,
             doubts: Vec::new(),
             unsettled: false,
+            ran_anything: false,
             reset: None,
             standing: Standing::Default,
             status: b'I',
@@ -97,7 +99,7 @@ impl Tracker {
             wanted: Probe::default(),
             planned: epoch,
             plans_outdated: false,
-            needs_plans: false,
+            changes: 0,
             fragile: false,
         }
     }
@@ -128,6 +130,22 @@ impl Tracker {
         self.valid || (self.drift != Drift::Anything && !self.rebased)
     }
 
+    /// Whether the end of the transaction may change the context.
+    pub(super) fn is_unsettled(&self) -> bool {
+        self.unsettled
+    }
+
+    /// What a statement that has just run can have done. A template's search path may have been a guess, and its
+    /// tables hidden by temporary views.
+    pub(super) fn effect_of(&self, template: &Template) -> Effect {
+        let context = self.context(template.epoch()).filter(|context| context.refusal.is_none());
+        if context.is_some_and(|context| template.is_for(&context.actor.path)) {
+            return template.effect();
+        }
+        let hidden = !self.knows_temporary() && template.may_read_table();
+        template.effect_on_any_path().max(if hidden { Effect::Writes } else { Effect::Reads })
+    }
+
     /// False only if `pglarder.max_age` was off when we last asked, and no SET or RESET has run since.
     pub(super) fn may_accept_age(&self) -> bool {
         self.set_since_probe || self.context.as_ref().is_none_or(|context| context.max_age.is_some())
@@ -152,7 +170,7 @@ impl Tracker {
             if template.verdict().is_none() && !template.is_retired() {
                 return Some(Arc::clone(template));
             }
-            if self.doubts.pop().is_some_and(|template| template.effect() == Effect::Anything) {
+            if self.doubts.pop().is_some_and(|template| template.effect_on_any_path() == Effect::Anything) {
                 self.disturb(Drift::Anything);
             }
         }
@@ -163,30 +181,27 @@ impl Tracker {
         self.disturb(Drift::Anything);
     }
 
-    /// Applies what these statements may have done. `current` says that the catalog is as it was when they were sent.
-    pub(super) fn ran(&mut self, steps: &Steps, current: bool) {
-        for step in steps.as_slice() {
-            let reset = self.reset.take();
-            match step {
-                Step::Select(template) | Step::Data(template) => {
-                    let template = template.as_ref().filter(|_| current);
-                    match template.map(|template| (template, template.verdict().is_some(), template.effect())) {
-                        Some((_, _, Effect::Reads)) => self.reset = reset,
-                        Some((_, _, Effect::Writes)) => self.unsure(),
-                        Some((template, false, _)) if self.doubts.len() < MAX_DOUBTS => {
-                            self.unsure();
-                            if !self.doubts.iter().any(|doubt| Arc::ptr_eq(doubt, template)) {
-                                self.doubts.push(Arc::clone(template));
-                            }
-                        }
-                        _ => self.anything(),
-                    }
-                    if matches!(step, Step::Data(_)) {
-                        self.standing = Standing::Barred(Reason::Transaction);
-                    }
+    /// Applies what a statement may have done. `current` says that the catalog is as it was when it was sent.
+    pub(super) fn ran(&mut self, step: &Step, current: bool) {
+        let reset = self.reset.take();
+        let template = match step {
+            Step::Select(template) | Step::Data(template) => template.as_ref().filter(|_| current),
+            Step::Other(kind) => return self.ran_other(kind, reset),
+        };
+        match template.map(|template| (template, template.verdict().is_some(), self.effect_of(template))) {
+            Some((_, _, Effect::Reads)) => self.reset = reset,
+            Some((_, _, Effect::Writes)) => self.unsure(),
+            Some((template, false, _)) if self.doubts.len() < MAX_DOUBTS => {
+                self.unsure();
+                if !self.doubts.iter().any(|doubt| Arc::ptr_eq(doubt, template)) {
+                    self.doubts.push(Arc::clone(template));
+                    self.changes += 1;
                 }
-                Step::Other(kind) => self.ran_other(kind, reset),
             }
+            _ => self.anything(),
+        }
+        if matches!(step, Step::Data(_)) {
+            self.standing = Standing::Barred(Reason::Transaction);
         }
     }
 
@@ -261,7 +276,7 @@ impl Tracker {
                 if self.deferred.is_none() {
                     self.standing = Standing::Default;
                 }
-                if let Some(reset) = reset {
+                if let (Some(reset), false) = (reset, std::mem::take(&mut self.ran_anything)) {
                     self.back_to_base(reset);
                 }
             }
@@ -274,6 +289,7 @@ impl Tracker {
     /// The server has reported a change that we did not see coming, such as a reload of its settings.
     pub(super) fn surprise(&mut self) {
         if self.valid {
+            self.changes += 1;
             self.base = None;
             self.valid = false;
         }
@@ -336,6 +352,7 @@ impl Tracker {
     fn unwind(&mut self) {
         self.valid &= !self.unsettled;
         self.plans_outdated |= self.unsettled;
+        self.changes += u64::from(self.unsettled);
     }
 
     fn unsure(&mut self) {
@@ -347,7 +364,7 @@ impl Tracker {
     fn anything(&mut self) {
         self.unsure();
         self.disturb(Drift::Anything);
-        self.wanted.statements = true;
+        (self.wanted.statements, self.ran_anything) = (true, true);
     }
 
     fn disturb(&mut self, drift: Drift) {
@@ -356,5 +373,6 @@ impl Tracker {
             self.doubts.clear();
         }
         (self.valid, self.unsettled, self.plans_outdated) = (false, true, true);
+        self.changes += 1;
     }
 }

@@ -5,12 +5,14 @@ pub(super) const INT2: u32 = 21;
 pub(super) const INT4: u32 = 23;
 pub(super) const TEXT: u32 = 25;
 pub(super) const JSON: u32 = 114;
+pub(super) const XML: u32 = 142;
 pub(super) const FLOAT4: u32 = 700;
 pub(super) const FLOAT8: u32 = 701;
 pub(super) const BPCHAR: u32 = 1042;
 pub(super) const VARCHAR: u32 = 1043;
 pub(super) const TIME: u32 = 1083;
 pub(super) const TIMETZ: u32 = 1266;
+pub(super) const TSQUERY: u32 = 3615;
 pub(super) const JSONB: u32 = 3802;
 
 /// Names that a statement can need without spelling them. Loading them with the first one saves later round trips.
@@ -83,6 +85,18 @@ pub(super) fn is_order_blind(name: &str) -> bool {
 /// Its text form is looked up in a catalog. Text search objects are fine: only DDL changes them.
 pub(super) fn is_catalog_reference(type_name: &str) -> bool {
     type_name == "aclitem" || (type_name.starts_with("reg") && !matches!(type_name, "regconfig" | "regdictionary"))
+}
+
+/// A type of the server's own whose values are read without a catalog or the clock. That leaves out the `reg*` types,
+/// `aclitem`, `timetz`, the catalogs' row types, and the arrays of all these.
+pub(super) fn is_self_contained(type_oid: u32) -> bool {
+    let reference = matches!(
+        type_oid,
+        24 | 1008 | 1033 | 1034 | 2202..=2211 | 3734 | 3735 | 3769 | 3770 | 4089 | 4090 | 4096 | 4097 | 4191 | 4192
+    );
+    let row =
+        matches!(type_oid, 71 | 75 | 81 | 83 | 210 | 270 | 272 | 273 | 1248 | 2842 | 2843 | 4066 | 6101 | 10_000..);
+    !reference && !row && !matches!(type_oid, TIMETZ | 1270)
 }
 
 pub(super) fn is_system_column(name: &str) -> bool {

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::built_in;
 use super::parse::implied_operators;
+use super::walk::holds_constraints;
 use crate::catalog::{Body, Cast, Catalog, Function, Missing, RelationKind, Volatility, is_built_in};
 use crate::{Effect, Kind, Token};
 
@@ -148,7 +149,12 @@ impl<'c> Search<'c> {
                 self.definition(sql, writes);
             }
             relation.policies.iter().for_each(|sql| self.definition(sql, false));
-            relation.columns.iter().for_each(|column| self.see_type(column.type_oid));
+            for column in relation.columns.iter().filter(|column| !is_built_in(column.type_oid)) {
+                self.see_type(column.type_oid);
+                if catalog.type_parts(column.type_oid).is_some_and(|parts| holds_constraints(&parts)) {
+                    self.make_value(column.type_oid);
+                }
+            }
         }
         named.functions.iter().for_each(|function| self.function(function));
         named.types.iter().for_each(|&oid| self.make_value(oid));

@@ -108,6 +108,7 @@ impl<'c> Walk<'c> {
         let in_schema =
             |schema: &str| types.iter().filter_map(|&oid| catalog.type_of(oid)).find(|t| t.schema == schema);
         let found = self.resolve(name, origin, in_schema)?;
+        self.plan.names_users_type |= !is_built_in(found.oid);
         Ok(if *array { found.array } else { found.oid })
     }
 

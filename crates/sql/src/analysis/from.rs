@@ -108,9 +108,11 @@ impl<'c> Walk<'c> {
             only,
             sources: family.filter(|table| table.storage != Storage::Partitioned).cloned().collect(),
             columns: std::collections::BTreeSet::new(),
+            inexact: false,
             partners: Vec::new(),
             conditions: Vec::new(),
         });
+        self.plan.user_code |= relation.user_code;
         self.uses.push((relation, Facts::default()));
         let fields = relation.columns.iter().map(|attribute| self.field(index, attribute)).collect();
         let shape = Shape { fields, rest: None };

@@ -25,7 +25,22 @@ type Verdict<T> = Result<T, Refusal>;
 #[derive(Clone, Debug)]
 pub struct Analysis {
     pub effect: Effect,
+    /// The most that it can do, whatever its names turn out to mean.
+    pub effect_on_any_path: Effect,
     pub plan: Result<Plan, Refusal>,
+}
+
+impl Analysis {
+    pub fn refused(effect: Effect, refusal: Refusal) -> Self {
+        Self { effect, effect_on_any_path: effect, plan: Err(refusal) }
+    }
+}
+
+impl Plan {
+    /// Whether a parameter may be declared as of this type. The analysis sees only the types that the text leads to.
+    pub fn takes_parameter(&self, type_oid: u32) -> bool {
+        built_in::is_self_contained(type_oid) || self.plain_types.contains(&type_oid)
+    }
 }
 
 /// Analyses the template of a [`Kind::Select`](crate::Kind::Select), for any role.
@@ -35,8 +50,7 @@ pub struct Analysis {
 pub fn analyse(template: &[u8], search_path: &[String], catalog: &Catalog) -> Result<Analysis, Missing> {
     let reach = effect::reach(template, false, catalog)?;
     if !reach.complete {
-        let plan = Err(Refusal::new(Reason::TooComplex, "too many names"));
-        return Ok(Analysis { effect: reach.effect, plan });
+        return Ok(Analysis::refused(reach.effect, Refusal::new(Reason::TooComplex, "too many names")));
     }
     let mut walk = walk::Walk::new(catalog, search_path, reach.casts);
     walk.plan.user_code = reach.users_cast;
@@ -47,7 +61,7 @@ pub fn analyse(template: &[u8], search_path: &[String], catalog: &Catalog) -> Re
     let plan = plan.map(|plan| Plan { shape: shape::of(template, search_path, catalog).map(Arc::new), ..plan });
     // A walk that got to the end has seen all that runs, whatever else has the same names.
     let harmless = matches!(plan, Ok(_) | Err(Refusal { reason: Reason::NoTable, .. }));
-    Ok(Analysis { effect: if harmless { Effect::Reads } else { reach.effect }, plan })
+    Ok(Analysis { effect: if harmless { Effect::Reads } else { reach.effect }, effect_on_any_path: reach.effect, plan })
 }
 
 /// The effect of a [`Kind::Data`](crate::Kind::Data) statement, by its names alone and in every schema.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Verdict;
-use super::built_in::{FLOAT4, FLOAT8, TIME, TIMETZ, is_catalog_reference, is_temporary_schema};
+use super::built_in::{FLOAT4, FLOAT8, TIME, TIMETZ, TSQUERY, XML, is_catalog_reference, is_temporary_schema};
 use super::facts::{self, Facts};
 use super::parse::{parse, too_deep};
 use super::scope::{Field, Item, Rows, Scope, Value};
@@ -206,7 +206,12 @@ impl<'c> Walk<'c> {
             if attribute.generated {
                 table_use.columns.extend(relation.columns.iter().map(|column| column.name.clone()));
             }
+            let parts = self.catalog.type_parts(attribute.type_oid).unwrap_or_default();
+            table_use.inexact |= parts.iter().any(|part| matches!(part.oid, XML | TSQUERY));
             self.see_type(attribute.type_oid)?;
+            if holds_constraints(&parts) {
+                self.convert(attribute.type_oid, false)?;
+            }
         }
         Ok(field.value.clone())
     }
@@ -217,14 +222,19 @@ impl<'c> Walk<'c> {
 
     /// Takes note that values of a type are about.
     pub fn see_type(&mut self, oid: u32) -> Verdict<()> {
-        let mut nested = false;
-        for part in self.type_parts(oid)? {
+        let parts = self.type_parts(oid)?;
+        if !is_built_in(oid) && parts.iter().all(|part| part.checks.is_empty()) {
+            self.plan
+                .plain_types
+                .extend(parts.iter().flat_map(|part| [part.oid, part.array]).filter(|oid| !is_built_in(*oid)));
+        }
+        self.plan.user_code |= holds_constraints(&parts);
+        for part in parts {
             if !part.checks.is_empty() {
                 self.notes.insert(Note::CheckedDomain);
             }
-            // Reading a literal of a container runs its domains' constraints, and the planner calls a range's functions.
-            self.plan.user_code |= (nested && !part.checks.is_empty()) || (part.kind == b'r' && !is_built_in(part.oid));
-            nested |= part.kind != b'd';
+            // The planner calls a range's functions.
+            self.plan.user_code |= part.kind == b'r' && !is_built_in(part.oid);
             match part.oid {
                 TIMETZ => self.plan.on_clock = true,
                 TIME => drop(self.notes.insert(Note::Time)),
@@ -262,6 +272,12 @@ impl<'c> Walk<'c> {
         let first = found.next().filter(|_| origin.binding != Binding::Declared || found.next().is_none());
         first.ok_or_else(|| Refusal::new(Reason::UnknownName, &name.name))
     }
+}
+
+/// Whether these are the parts of a container with a constrained domain in it. Reading a literal that is compared
+/// with one runs the constraints.
+pub(super) fn holds_constraints(parts: &[&Type]) -> bool {
+    parts.iter().skip_while(|part| part.kind == b'd').any(|part| !part.checks.is_empty())
 }
 
 impl Origin<'_> {

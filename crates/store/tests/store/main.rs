@@ -31,7 +31,15 @@ fn group(conditions: Vec<Condition>) -> Arc<Group> {
     let table =
         Arc::new(Table { oid: 1, schema: "public".into(), name: "t".into(), storage: Storage::Full, key: Vec::new() });
     let sources = vec![Arc::clone(&table)];
-    let uses = vec![TableUse { table, only: false, sources, columns: BTreeSet::new(), partners: vec![], conditions }];
+    let uses = vec![TableUse {
+        table,
+        only: false,
+        sources,
+        columns: BTreeSet::new(),
+        inexact: false,
+        partners: vec![],
+        conditions,
+    }];
     Group::new(Tags::new(Arc::new(Plan { uses, ..Plan::default() })))
 }
 

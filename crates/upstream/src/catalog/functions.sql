@@ -1,4 +1,5 @@
-SELECT p.oid, n.nspname::text AS schema, p.proname::text AS name, p.provolatile::text AS volatility,
+SELECT p.oid, n.nspname::text AS schema, p.proname::text AS name,
+    CASE WHEN defines.setting THEN 'v' ELSE p.provolatile::text END AS volatility,
     p.prokind = 'a' AS aggregate,
     coalesce(p.proargnames, '{}') AS argument_names,
     ARRAY(SELECT unnest(p.proargtypes)) AS argument_types,
@@ -15,10 +16,14 @@ FROM pg_proc p
 JOIN pg_namespace n ON n.oid = p.pronamespace
 JOIN pg_language l ON l.oid = p.prolang
 CROSS JOIN LATERAL (
+    -- A custom setting that a function has set is empty afterwards, where it was absent.
+    SELECT EXISTS (SELECT FROM unnest(p.proconfig) s WHERE strpos(split_part(s, '=', 1), '.') > 0) AS setting
+) defines
+CROSS JOIN LATERAL (
     -- Code that runs as another role reads the caller's search path as that role, so it is not the path that we know.
     SELECT (EXISTS (SELECT FROM unnest(p.proconfig) s WHERE starts_with(s, 'search_path=')) OR NOT (p.prosecdef OR EXISTS (
         SELECT FROM unnest(p.proconfig) s WHERE starts_with(s, 'role=') OR starts_with(s, 'session_authorization=')
-    ))) AND p.oid >= 16384 AND l.lanname = 'sql' AND (p.provolatile <> 'i' OR NOT EXISTS (
+    ))) AND p.oid >= 16384 AND l.lanname = 'sql' AND NOT defines.setting AND (p.provolatile <> 'i' OR NOT EXISTS (
         SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
     )) AS open
 ) o

@@ -25,11 +25,12 @@ SELECT f.root, c.oid, n.nspname::text AS schema, c.relname::text AS name,
         WHERE c.oid = f.root AND c.relrowsecurity AND polrelid = c.oid AND polcmd IN ('r', '*') AND polqual IS NOT NULL
     ) AS policies,
     c.relrowsecurity AS row_security,
+    {plans_user_code} AS user_code,
     getdatabaseencoding() = 'UTF8' AS utf8,
     ARRAY(
         SELECT array_to_string(x.indkey[0:x.indnkeyatts - 1], ' ') FROM pg_index x
-        WHERE c.oid = f.root AND x.indrelid = c.oid AND x.indisunique AND x.indisvalid AND x.indpred IS NULL
-            AND x.indnkeyatts = (
+        WHERE c.oid = f.root AND x.indrelid = c.oid AND x.indisunique AND x.indimmediate AND x.indisvalid
+            AND x.indpred IS NULL AND x.indnkeyatts = (
                 SELECT count(*) FROM pg_attribute k
                 WHERE k.attrelid = c.oid AND k.attnum = ANY (x.indkey[0:x.indnkeyatts - 1]) AND k.attnotnull
             )

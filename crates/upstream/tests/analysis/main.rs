@@ -101,7 +101,7 @@ impl Database {
             Kind::Data => self.with_catalog(|db| pglarder_sql::effect(&template, &db.catalog)),
             _ => Effect::Anything,
         };
-        Analysis { effect, plan: Err(Reason::NotSelect.into()) }
+        Analysis::refused(effect, Reason::NotSelect.into())
     }
 
     fn plan(&mut self, sql: &str) -> Plan {

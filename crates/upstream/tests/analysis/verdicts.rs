@@ -1,6 +1,6 @@
 //! What is refused and why, what a plan reads, and what a statement can do.
 
-use pglarder_sql::{Catalog, Reason};
+use pglarder_sql::{Catalog, Plan, Reason};
 
 use crate::{check, with_database};
 
@@ -302,5 +302,18 @@ fn huge_statements_are_refused() {
             db.run(&format!("CREATE VIEW deep{n} AS SELECT {} AS x FROM deep{}", nest("", "x", " + 1", 30), n - 1));
         }
         assert_eq!(db.analyse("TABLE deep69").plan.unwrap_err().reason, Reason::TooComplex);
+    });
+}
+
+#[test]
+fn a_parameter_may_be_declared_as_any_built_in_type_that_needs_no_catalog_or_clock() {
+    with_database(|db| {
+        let plan = Plan::default();
+        let sql = "SELECT t.oid, t.typname::text,
+                          t.typname !~ '^_?(reg|aclitem|timetz)' AND 'c' NOT IN (t.typtype, coalesce(e.typtype, 'b'))
+                   FROM pg_type t LEFT JOIN pg_type e ON e.oid = t.typelem WHERE t.oid < 10000";
+        for row in db.rows(sql) {
+            assert_eq!(plan.takes_parameter(row.get(0)), row.get::<_, bool>(2), "{}", row.get::<_, &str>(1));
+        }
     });
 }

@@ -14,6 +14,17 @@ fn dynamic_sql_can_make_a_cached_table_unlogged() {
 }
 
 #[test]
+fn a_semicolon_within_the_statement_does_not_keep_a_table_logged() {
+    check(
+        "direct: CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)
+         a cached: SELECT id FROM t => 1
+         direct: ALTER TABLE t /* one; two */ ADD c text DEFAULT ';', SET UNLOGGED
+         direct: UPDATE t SET id = 2
+         a soon: SELECT id FROM t => 2",
+    );
+}
+
+#[test]
 fn jobs_that_only_read_a_cached_table_do_not_wait_for_each_other() {
     check(
         "direct: CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)

@@ -4,6 +4,7 @@ mod contexts;
 mod databases;
 mod locks;
 mod migrations;
+mod prepared;
 mod schemas;
 mod strict;
 mod transactions;

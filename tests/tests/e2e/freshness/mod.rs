@@ -1,5 +1,6 @@
 //! No stale result, whatever the order of events and whatever happens to the change stream.
 
+mod effects;
 mod obstacles;
 mod publication;
 mod races;

@@ -1,0 +1,164 @@
+//! What the server keeps of a prepared statement, and what a batch leaves behind, stays out of others' results.
+
+use pglarder_tests::frames::{self, Value, extended, flush, query, sync};
+use pglarder_tests::{Class, Client, Direction, Lab, wait_until};
+
+const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, v text, at timestamptz);
+    INSERT INTO t VALUES (1, NULL, '2020-01-01 12:00Z'), (2, 'two', NULL)";
+
+fn lab() -> Lab {
+    let lab = Lab::builder().relay().start();
+    lab.direct("app").run(TABLE);
+    lab.client("app").until_hit("SELECT count(*) FROM t", "2");
+    lab
+}
+
+fn prepare(client: &mut Client, sql: &str) {
+    assert_eq!(client.exchange(&[frames::parse("s", sql, &[]), sync()]).error(), None);
+}
+
+fn run(values: &[Value]) -> [Vec<u8>; 3] {
+    [frames::bind("", "s", values), frames::execute("", 0), sync()]
+}
+
+/// Has `first` fill the cache, and expects another session with these settings to get the right answer from it.
+#[track_caller]
+fn expect_shared(lab: &Lab, first: &mut Client, settings: &str, sql: &str, expected: &str) {
+    wait_until("the first session has a hit", || first.judged(&run(&[])).1);
+    let mut second = lab.client("app");
+    second.run(settings);
+    prepare(&mut second, sql);
+    let (reply, hit) = second.judged(&run(&[]));
+    assert_eq!((reply.answer().as_str(), hit), (expected, true), "{sql}");
+}
+
+#[test]
+fn a_statement_parsed_under_passing_settings_spoils_no_result() {
+    let lab = lab();
+    let (mut first, sql) = (lab.client("app"), "SELECT count(*) FROM t WHERE v = NULL");
+    first.run("SET transform_null_equals = on");
+    prepare(&mut first, sql);
+    first.run("RESET transform_null_equals");
+    expect_shared(&lab, &mut first, "", sql, "0");
+
+    let (mut first, sql) = (lab.client("app"), "SELECT count(*) FROM t WHERE at < '2020-01-01 15:00'");
+    first.exchange(&[
+        extended("SELECT set_config('TimeZone', 'Asia/Tokyo', true)", &[]),
+        frames::parse("s", sql, &[]),
+        sync(),
+    ]);
+    expect_shared(&lab, &mut first, "", sql, "1");
+}
+
+#[test]
+fn a_call_folded_under_earlier_settings_spoils_no_result() {
+    let lab = lab();
+    let (mut first, sql) = (lab.client("app"), "SELECT 'a'::bytea::text FROM t WHERE id = 1");
+    prepare(&mut first, sql);
+    first.exchange_until_hit(&run(&[]), r"\x61");
+    first.run("SET bytea_output = escape");
+    expect_shared(&lab, &mut first, "SET bytea_output = escape", sql, "a");
+}
+
+#[test]
+fn plans_are_kept_across_settings_that_cannot_change_them() {
+    let lab = lab();
+    let mut client = lab.client("app");
+    prepare(&mut client, "SELECT v FROM t WHERE id = $1");
+    client.exchange_until_hit(&run(&[Value::Text("2")]), "two");
+    lab.relay().hold_at(Class::Client, Direction::ToServer, "DISCARD PLANS");
+    for id in ["3", "4", "5"] {
+        client.run(&format!("BEGIN; SET LOCAL app.tenant = {id}"));
+        assert_eq!(client.exchange(&run(&[Value::Text(id)])).answer(), "");
+        client.run("COMMIT");
+        assert!(client.judged(&run(&[Value::Text(id)])).1);
+    }
+}
+
+#[test]
+fn a_statement_prepared_as_another_role_vouches_for_no_schema() {
+    let lab = lab();
+    lab.direct("app").run(
+        "CREATE SCHEMA s; CREATE TABLE s.u (id int PRIMARY KEY, secret text); INSERT INTO s.u VALUES (1, 'one');
+         GRANT SELECT ON s.u TO alice",
+    );
+    let (mut first, mut second) = (lab.client("postgres"), lab.client("postgres"));
+    let narrow = "SELECT secret FROM s.u WHERE id = 1";
+    second.until_hit(narrow, "one");
+    prepare(&mut first, "SELECT id, secret FROM s.u");
+    first.exchange_until_hit(&run(&[]), "1,one");
+    for client in [&mut first, &mut second] {
+        client.run("SET ROLE alice");
+    }
+    first.exchange_until_hit(&run(&[]), "1,one");
+    second.expect(narrow, "ERROR 42501");
+}
+
+#[test]
+fn a_parameter_declared_as_a_type_that_looks_things_up_is_relayed() {
+    let lab = lab();
+    let (mut client, mut direct) = (lab.client("app"), lab.direct("app"));
+    client.run(
+        "CREATE FUNCTION is_there(int) RETURNS bool STABLE RETURN EXISTS (SELECT FROM t WHERE id = $1);
+         CREATE DOMAIN there AS int CHECK (is_there(VALUE)); CREATE TYPE mood AS ENUM ('up');
+         CREATE TABLE u (id int PRIMARY KEY, m mood); INSERT INTO u VALUES (2, 'up')",
+    );
+    let mut declared = |sql: &str, type_name: &str, value| {
+        let oid = direct.answer(&format!("SELECT '{type_name}'::regtype::oid")).parse().unwrap();
+        [frames::parse("", sql, &[oid]), frames::bind("", "", &[Value::Text(value)]), frames::execute("", 0), sync()]
+    };
+    client.exchange_until_hit(&declared("SELECT id FROM u WHERE m = $1", "mood", "up"), "2");
+    let by_id = "SELECT m FROM u WHERE id = $1::int";
+    client.exchange_until_hit(&declared(by_id, "int8", "2"), "up");
+    for request in [declared(by_id, "there", "2"), declared(by_id, "regclass", "2")] {
+        for _ in 0..3 {
+            let (reply, hit) = client.judged(&request);
+            assert_eq!((reply.answer().as_str(), hit), ("up", false));
+        }
+    }
+}
+
+#[test]
+fn a_read_behind_a_sync_does_not_have_the_settings_of_the_batch_before() {
+    let lab = lab();
+    lab.direct("app").run(
+        "ALTER TABLE t ENABLE ROW LEVEL SECURITY; GRANT SELECT ON t TO alice;
+         CREATE POLICY own ON t USING (id::text = current_setting('app.tenant', true))",
+    );
+    let read = |limit: u32| extended(&format!("SELECT id FROM t LIMIT {limit}"), &[]);
+    let [mut first, mut second] = ["1", "2"].map(|tenant| {
+        let mut client = lab.client("alice");
+        client.run(&format!("SET app.tenant = {tenant}"));
+        client.exchange_until_hit(&[read(10), sync()], tenant);
+        client
+    });
+    first.send(&[extended("SET LOCAL app.tenant = 2", &[]), read(11), sync(), read(12), sync()]);
+    assert_eq!([first.reply().answer(), first.reply().answer()], ["2", "1"]);
+    second.exchange_until_hit(&[read(12), sync()], "2");
+}
+
+#[test]
+fn an_error_after_an_unnamed_hit_ends_at_its_sync() {
+    let lab = lab();
+    let mut client = lab.client("app");
+    prepare(&mut client, "INSERT INTO t VALUES (1)");
+    client.exchange_until_hit(&[extended("SELECT v FROM t WHERE id = 2", &[]), sync()], "two");
+    client.send(&[frames::bind("", "s", &[]), frames::execute("", 0), extended("SELECT 1", &[]), flush()]);
+    assert_eq!(client.read_until("E").answer(), "ERROR 23505");
+    assert_eq!(client.exchange(&[sync()]).tags(), "Z");
+    let again = [frames::bind("p", "", &[]), frames::execute("p", 0), sync()];
+    assert_eq!(client.exchange(&again).answer(), "two");
+    client.until_hit("SELECT count(*) FROM t", "2");
+}
+
+#[test]
+fn the_portal_of_a_hit_outlives_its_statement() {
+    let lab = lab();
+    let (mut client, mut direct) = (lab.client("app"), lab.direct("app"));
+    let read = extended("SELECT v FROM t WHERE id = $1", &[Value::Text("2")]);
+    client.exchange_until_hit(&[read.clone(), sync()], "two");
+    let request =
+        [read, frames::parse("", "SELECT 1", &[]), frames::describe_portal(""), frames::execute("", 0), sync()];
+    assert_eq!(client.exchange(&request), direct.exchange(&request));
+    assert_eq!(client.exchange(&[query("SELECT count(*) FROM pg_prepared_statements")]).answer(), "0");
+}
