@@ -1,6 +1,7 @@
 //! Reads a table's shape from the upstream's catalog.
 
 use pglarder_upstream::PUBLISHABLE;
+use pglarder_upstream::catalog::PLANS_USER_CODE;
 use tokio_postgres::Client;
 use tokio_postgres::types::Type;
 
@@ -11,9 +12,9 @@ use crate::schema::{Column, Content, Table};
 /// A type is copied if it is built in, and its text means the same on another server.
 const COLUMNS: &str = "
     SELECT a.attname::text, a.attnum, a.atttypid, format_type(a.atttypid, a.atttypmod),
-           CASE WHEN a.attcollation NOT IN (0, 100) THEN l.collname::text END,
+           CASE WHEN a.attcollation <> t.typcollation THEN l.collname::text END,
            a.attgenerated = '' AND t.oid < 10000 AND t.typtype <> 'c' AND coalesce(e.typtype, 'b') <> 'c'
-             AND t.typname !~ '^_?(reg|aclitem|money|pg_|xml|tsquery)'
+             AND t.typname !~ '^_?(reg|aclitem|money|pg_|xml|tsquery|jsonpath)'
              AND (l.oid IS NULL OR l.collisdeterministic AND l.collnamespace = 'pg_catalog'::regnamespace),
            EXISTS (SELECT FROM pg_index i WHERE i.indrelid = a.attrelid AND i.indisunique AND i.indimmediate
                      AND i.indisvalid AND i.indpred IS NULL AND i.indnkeyatts = 1 AND i.indkey[0] = a.attnum
@@ -38,7 +39,8 @@ const IDENTITY: &str = "(
 pub(crate) async fn table(client: &Client, name: &Name) -> Result<Result<Table, Error>, Error> {
     let sql = format!(
         "SELECT c.oid, c.relkind = 'r' AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid),
-                {PUBLISHABLE}, c.relrowsecurity, {IDENTITY}, {INDEXES}, has_table_privilege(c.oid, 'SELECT')
+                {PUBLISHABLE}, c.relrowsecurity, {IDENTITY}, {INDEXES}, has_table_privilege(c.oid, 'SELECT'),
+                {PLANS_USER_CODE}
          FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
          WHERE n.nspname = $1::name AND c.relname = $2::name"
     );
@@ -49,6 +51,10 @@ pub(crate) async fn table(client: &Client, name: &Name) -> Result<Result<Table, 
     }
     if !row.try_get::<_, bool>(6)? {
         return Ok(Err(Error::new("42501", format!("the service role may not read {name}"))));
+    }
+    if row.try_get(7)? {
+        let why = format!("reading {name} would call a user's function in its indexes, statistics or partition key");
+        return Ok(Err(Error::unsupported(why)));
     }
     let oid: u32 = row.try_get(0)?;
     let mut columns = Vec::new();

@@ -1,5 +1,6 @@
 //! One complete copy of a database's cache tables, as sessions use it.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use pglarder_invalidate::{Database, Query, Template};
 use pglarder_sql::{Arguments, Plan};
+use pglarder_wire::frame;
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock};
 use tokio::time::timeout;
 
@@ -63,6 +65,15 @@ pub(crate) struct Replica {
 
 type Held = OwnedRwLockReadGuard<Directory>;
 
+/// Only the portal's description shows whether the rows hold anything that is the cache database's own.
+fn described(query: &Query) -> Cow<'_, Query> {
+    let mut query = Cow::Borrowed(query);
+    if query.extended.as_ref().is_some_and(|extended| !extended.describes) {
+        query.to_mut().extended.iter_mut().for_each(|extended| extended.describes = true);
+    }
+    query
+}
+
 impl Replica {
     fn is_current(&self) -> bool {
         !self.inbox.has_ended() && self.inbox.epoch == self.database.epoch()
@@ -81,7 +92,7 @@ impl Replica {
             table.is_some_and(|it| it.columns.iter().all(|one| one.copied || !table_use.columns.contains(&one.name)))
         });
         is_copied
-            && !(plan.user_code || plan.on_clock)
+            && !(plan.user_code || plan.on_clock || plan.names_users_type)
             && template.epoch() == self.inbox.epoch
             && self.is_current()
             && !self.is_resting(group.id())
@@ -120,7 +131,7 @@ impl Replica {
             let (held, _permit) = timeout(PATIENCE, ready).await.ok()??;
             // A whole table is complete in every state, so a query of such tables need not hold back the next one.
             let _held = Some(held).filter(|_| !self.reads_whole_tables(plan));
-            let Ok(outcome) = timeout(MAX_RUN, self.readers.run(&query)).await else {
+            let Ok(outcome) = timeout(MAX_RUN, self.readers.run(&described(&query))).await else {
                 self.rest(group.id());
                 return None;
             };
@@ -162,6 +173,9 @@ impl Replica {
     fn deliver(&self, plan: &Plan, query: &Query, (mut reply, mut description): (Vec<u8>, Vec<u8>)) -> Option<Vec<u8>> {
         translate(&mut reply, &self.origins)?;
         translate(&mut description, &self.origins)?;
+        if query.extended.as_ref().is_some_and(|extended| !extended.describes) {
+            reply.drain(..frame::header(&reply).ok()??.len.min(reply.len()));
+        }
         // A statement prepared before some DDL has to get the upstream's own complaint.
         if query.extended.as_ref().is_some_and(|extended| extended.description != description) || !self.is_current() {
             return None;

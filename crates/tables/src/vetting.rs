@@ -21,6 +21,17 @@ const LOCAL_WORDS: &str = "current_user session_user current_role user system_us
     pg_partition_root satisfies_hash_partition acldefault makeaclitem aclitemin aclitem";
 /// Operators that a query can use without spelling them.
 const UNSPELT: &str = "= <> < <= > >= ~~ !~~ ~~* !~~* ~ !~ ::";
+/// Functions that a keyword of another name calls.
+const KEYWORDS: [(&str, &str); 8] = [
+    ("btrim", "trim"),
+    ("ltrim", "trim"),
+    ("rtrim", "trim"),
+    ("timezone", "at"),
+    ("like_escape", "escape"),
+    ("similar_to_escape", "similar"),
+    ("is_normalized", "normalized"),
+    ("pg_collation_for", "collation"),
+];
 
 /// A name that is merely missing in the cache database fails there. These would resolve to something else, or to a
 /// function that not every role may call.
@@ -36,7 +47,8 @@ const MISLEADING: &str = r"
     UNION SELECT typname::text FROM pg_type t WHERE oid >= 16384
       AND (typrelid = 0 AND typname::text = ANY ($1)
            OR EXISTS (SELECT FROM pg_type b WHERE b.typname = t.typname AND b.oid < 10000))
-    UNION SELECT '::' FROM pg_cast WHERE oid >= 16384 AND castsource < 16384 AND casttarget < 16384";
+    UNION SELECT '::' FROM pg_cast WHERE castsource < 16384 AND casttarget < 16384
+      AND (oid >= 16384 OR castfunc IN (SELECT oid FROM pg_proc WHERE proacl IS NOT NULL))";
 
 /// The rows of [`Privileges`].
 const PRIVILEGES: &str = "
@@ -62,10 +74,11 @@ pub(crate) async fn misleading(upstream: &Client, schema: &Schema) -> Result<Has
     let rows = upstream.query_typed(MISLEADING, &[(&tables, Type::TEXT_ARRAY)]).await?;
     let mut found = rows.iter().map(|row| row.try_get(0)).collect::<Result<HashSet<String>, _>>()?;
     if let Some(name) = UNSPELT.split(' ').find(|name| found.contains(*name)) {
-        let why = format!("this database has its own {name} for built-in types, which the cache database would lack");
+        let why = format!("this database has its own {name} for built-in types, or limits who may use it");
         return Err(Error::unsupported(why));
     }
-    found.extend(LOCAL_WORDS.split(' ').map(str::to_owned));
+    let keywords: Vec<_> = KEYWORDS.iter().filter(|(name, _)| found.contains(*name)).map(|(_, word)| *word).collect();
+    found.extend(LOCAL_WORDS.split(' ').chain(keywords).map(str::to_owned));
     Ok(found)
 }
 

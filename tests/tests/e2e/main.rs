@@ -25,5 +25,6 @@ mod restart;
 mod setup;
 mod signals;
 mod torture;
+mod user_code;
 mod validity;
 mod verify;

@@ -107,6 +107,8 @@ fn what_is_not_copied_goes_upstream() {
         "SELECT id FROM seen ORDER BY id",
         "SELECT upper(s::varchar) FROM t ORDER BY id",
         "SELECT current_user, current_database() FROM t",
+        "SELECT ('(up,1,1,)'::t).twice, (NULL::t).m FROM t",
+        "SELECT (NULL::t).twice FROM t",
         "SELECT acldefault('r', 10) FROM t",
     ] {
         bench.upstream(sql);
@@ -118,7 +120,8 @@ fn what_is_not_copied_goes_upstream() {
 
 #[test]
 fn a_type_whose_text_is_not_its_whole_value_goes_upstream() {
-    let schema = "CREATE TABLE t (id int PRIMARY KEY, q tsquery); INSERT INTO t VALUES (1, 'a & (b & c)')";
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, q tsquery, p jsonpath);
+        INSERT INTO t VALUES (1, 'a & (b & c)', '(exists($.a)).type()')";
     let mut bench = Bench::new(schema, "CREATE CACHE TABLE t");
     bench.local("SELECT id FROM t");
     bench.upstream("SELECT q = 'a & (b & c)'::tsquery FROM t");
@@ -143,4 +146,13 @@ fn a_session_that_only_gets_local_answers_is_not_taken_for_idle() {
     bench.direct.run("SELECT pg_sleep(2.1)");
     assert!(!bench.once(EU));
     bench.local(EU);
+}
+
+#[test]
+fn a_column_keeps_a_collation_that_is_not_its_types() {
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, n name COLLATE \"default\"); INSERT INTO t VALUES (1, 'é')";
+    let utf8 = builder().cluster(|cluster| cluster.initdb_argument("--locale=C.UTF-8"));
+    let mut bench = Bench::with(utf8, schema, "CREATE CACHE TABLE t");
+    bench.local("SELECT upper(n) FROM t");
+    bench.app.expect("SELECT upper(n) FROM t", "É");
 }

@@ -69,3 +69,39 @@ fn the_reply_follows_the_session_and_the_protocol() {
     });
     bench.upstream("SELECT 1 / (id - 1) FROM t WHERE id = 1");
 }
+
+#[test]
+fn binary_records_go_upstream_whether_or_not_the_portal_is_described() {
+    let mut bench = Bench::new(SCHEMA, "CREATE CACHE TABLE t");
+    let binary = |sql: &str| {
+        let bind = frames::bind_with_formats("", "", &[], &[1]);
+        vec![frames::parse("", sql, &[]), bind, frames::execute("", 0), frames::sync()]
+    };
+    wait_until("plain columns are local", || compare(&mut bench.app, &mut bench.direct, PUBLIC, binary).1);
+    for sql in ["SELECT ROW(t) FROM t ORDER BY id", "SELECT array_agg(t ORDER BY id) FROM t"] {
+        for _ in 0..3 {
+            assert!(!compare(&mut bench.app, &mut bench.direct, sql, binary).1, "{sql}");
+        }
+    }
+}
+
+#[test]
+fn a_revoked_function_stays_revoked_when_a_keyword_calls_it() {
+    let mut bench = Bench::new(SCHEMA, "CREATE CACHE TABLE t");
+    bench.su.run("REVOKE EXECUTE ON FUNCTION btrim(text), timezone(text, timestamptz) FROM PUBLIC");
+    bench.local("SELECT id FROM t ORDER BY id");
+    bench.upstream("SELECT trim(name) FROM t");
+    bench.upstream("SELECT t.at AT TIME ZONE 'UTC' FROM t");
+    bench.su.run("REVOKE EXECUTE ON FUNCTION float8(int4) FROM PUBLIC");
+    wait_until("the copy is given up", || shown(&mut bench.su, "t", 0).contains("limits who may use it"));
+    bench.upstream("SELECT id + pi() FROM t");
+}
+
+#[test]
+fn the_statement_timeout_holds_for_a_local_query() {
+    let mut bench = Bench::new(SCHEMA, "CREATE CACHE TABLE t");
+    let count = |rows| format!("SELECT count(*) FROM t, generate_series(1, 1000) a, generate_series(1, {rows}) b");
+    bench.local(&count(1));
+    bench.app.run("SET statement_timeout = '50ms'");
+    bench.app.expect(&count(3000), "ERROR 57014");
+}
