@@ -1,18 +1,17 @@
 CREATE FUNCTION pglarder.on_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET client_min_messages = error AS $guard$
+SET search_path = pg_catalog, pg_temp SET client_min_messages = error SET standard_conforming_strings = on AS $guard$
 DECLARE
     note text := 'ddl';
-    leaving regclass[] := '{}';
-    -- Whether the command may have cost a table its replica identity, and which tables, if that is known.
-    risky boolean := tg_event = 'ddl_command_end' AND tg_tag IN ('ALTER TABLE', 'ALTER TYPE');
-    touched oid[];
-    member regclass;
     command text;
     folded text := '';
+    -- The tables that the command may have cost their replica identity.
+    touched oid[];
+    leaving oid[] := '{}';
+    member record;
+    identifier constant text := '(?:"(?:[^"]|"")+"|[^\s!-@[-^`{-~][^\s!-#%-/:-@[-^`{-~]*)';
 BEGIN
     IF tg_event = 'ddl_command_start' THEN
-        -- At its start, a command is known only by its text. That of dynamic SQL is in the call stack. The text may be
-        -- a whole migration's, so only the cheapest search is made for each of its commands.
+        -- At its start, a command is known only by its text. That of dynamic SQL is in the call stack.
         IF tg_tag = 'ALTER TABLE' THEN
             GET DIAGNOSTICS command = PG_CONTEXT;
             command := concat(current_query(), ' ', command);
@@ -27,9 +26,13 @@ BEGIN
         IF (SELECT bool_and(is_temporary) FROM pg_event_trigger_dropped_objects() WHERE original) THEN
             note := NULL;
         END IF;
-        risky := EXISTS (
-            SELECT FROM pg_event_trigger_dropped_objects()
-            WHERE NOT is_temporary AND (object_type = 'table column' OR object_type = 'index' AND tg_tag <> 'DROP TABLE'));
+        touched := ARRAY(
+            WITH dropped AS (SELECT * FROM pg_event_trigger_dropped_objects() WHERE NOT is_temporary)
+            SELECT objid FROM dropped WHERE object_type = 'table column'
+            UNION SELECT c.oid FROM dropped JOIN pg_class c ON c.relname = address_names[2]::name
+                WHERE object_type = 'table constraint'
+            UNION SELECT oid FROM pg_class WHERE relreplident = 'i'
+                AND EXISTS (SELECT FROM dropped WHERE object_type = 'index' AND tg_tag <> 'DROP TABLE'));
     ELSIF tg_tag = 'COMMENT' OR (tg_tag LIKE 'DROP %' AND tg_tag <> 'DROP OWNED') THEN
         note := NULL;
     ELSE
@@ -44,37 +47,54 @@ BEGIN
         EXCEPTION WHEN OTHERS THEN
             note := 'ddl';
         END;
+        IF touched IS NULL AND tg_tag IN ('ALTER TABLE', 'ALTER TYPE') THEN
+            touched := ARRAY(SELECT prrelid FROM pg_publication_rel UNION SELECT oid FROM pg_class WHERE reloftype <> 0);
+        END IF;
     END IF;
     IF note IS NOT NULL THEN
         PERFORM pg_logical_emit_message(true, 'pglarder', note);
     END IF;
 
     -- Being published must not make the command, or a later UPDATE, fail.
-    IF NOT EXISTS (SELECT FROM pg_publication WHERE pubname = 'pglarder' AND NOT puballtables) THEN
-        RETURN;
-    ELSIF strpos(folded, 'unlogged') > 0 THEN
-        leaving := ARRAY(
-            SELECT DISTINCT c.oid
-            FROM regexp_split_to_table(command, '(?i)\malter\s+table\M') AS part,
-                 pg_get_publication_tables('pglarder') p JOIN pg_class c ON c.oid = p.relid
-            WHERE part ~* '\mset(\s|/\*.*\*/|--[^\n]*)+unlogged\M'
-              AND strpos(lower(part), lower(replace(c.relname, '"', '""'))) > 0
-              AND (c.relname !~ '^\w+$'
-                   OR part ~* ('\m' || regexp_replace(c.relname, '\W', '', 'g') || '\M.*\mset\M.*\munlogged\M'))
-              AND pg_has_role(session_user, c.relowner, 'MEMBER'));
-    ELSIF risky THEN
+    IF cardinality(touched) > 0 THEN
         leaving := ARRAY(
             WITH RECURSIVE suspect(oid) AS (
-                SELECT unnest(coalesce(touched, ARRAY(SELECT relid FROM pg_get_publication_tables('pglarder'))))
-                UNION SELECT inhrelid FROM pg_inherits JOIN suspect ON inhparent = suspect.oid
-            ), unfit AS MATERIALIZED (SELECT c.oid FROM suspect JOIN pg_class c USING (oid) WHERE NOT ({publishable}))
-            SELECT oid FROM unfit WHERE oid IN (SELECT relid FROM pg_get_publication_tables('pglarder')));
+                SELECT unnest(touched) UNION SELECT inhrelid FROM pg_inherits JOIN suspect ON inhparent = suspect.oid)
+            SELECT c.oid FROM suspect JOIN pg_class c USING (oid) WHERE NOT ({publishable}));
+    -- The text may be a whole migration's, and this runs for each of its commands, so a quick search comes first.
+    ELSIF folded <> '' AND EXISTS (
+        SELECT FROM unnest('{unlogged, expression}'::text[]) AS word, unnest(string_to_array(folded, word)) AS piece
+        WHERE octet_length(piece) < octet_length(folded) AND right(piece, 1000) ~ '(\mset\s|\*/|--[^\n]*\n)\s*$'
+    ) THEN
+        leaving := ARRAY(
+            WITH RECURSIVE altered AS MATERIALIZED (
+                SELECT part ~* '\mset(\s|/\*.*\*/|--[^\n]*)+unlogged\M' AS unlogs, parse_ident(substring(
+                    regexp_replace(part, '/\*([^*]|\*+[^*/])*\*+/|--[^\n]*', ' ', 'g')
+                    FROM '(?i)^\s*(?:if\s+exists\M\s*)?(?:only\M\s*)?\(?\s*('
+                        || identifier || '(?:\s*\.\s*' || identifier || ')*)')) AS name
+                FROM regexp_split_to_table(command, '(?i)\malter\s+table\M') AS part
+                WHERE part ~* '\mset(\s|/\*.*\*/|--[^\n]*)+(unlogged|expression)\M'
+            ), named(oid, unlogs) AS (
+                SELECT c.oid, unlogs FROM altered
+                JOIN pg_class c ON c.relname = name[cardinality(name)]::name
+                JOIN pg_namespace n ON n.oid = c.relnamespace
+                WHERE coalesce(n.nspname = name[cardinality(name) - 1]::name, true)
+                  AND pg_has_role(session_user, c.relowner, 'MEMBER')
+                UNION SELECT inhrelid, false FROM pg_inherits JOIN named ON inhparent = named.oid AND NOT unlogs)
+            SELECT oid FROM named
+            WHERE unlogs OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = named.oid AND attgenerated = 'v'));
     END IF;
-    FOREACH member IN ARRAY leaving LOOP
+    FOR member IN
+        SELECT nspname, relname FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE c.oid = ANY (leaving) AND relkind = 'r' AND relpersistence = 'p'
+    LOOP
         BEGIN
-            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %s', member);
+            -- Unlike pg_publication_rel this sees past the snapshot, and unlike pg_get_publication_tables it locks no
+            -- other table.
+            PERFORM pg_get_object_address('publication relation', ARRAY[member.nspname, member.relname], '{pglarder}');
+            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %I.%I', member.nspname, member.relname);
         EXCEPTION WHEN undefined_object OR undefined_table THEN
-            -- Another transaction got there first.
+            -- It is not published.
             NULL;
         END;
     END LOOP;

@@ -40,6 +40,8 @@ impl Objects {
                    (SELECT count(DISTINCT evtevent) = 3 FROM pg_event_trigger e JOIN pg_proc f ON f.oid = e.evtfoid
                     WHERE f.pronamespace = n.oid AND f.proname = 'on_ddl' AND evtenabled = 'A' AND evttags IS NULL)
                    AND coalesce(current_setting('event_triggers', true), 'on') = 'on' AS guarded,
+                   EXISTS (SELECT FROM pg_event_trigger e JOIN pg_proc f ON f.oid = e.evtfoid
+                           WHERE f.pronamespace = n.oid AND f.proname = 'on_ddl') AS triggered,
                    EXISTS (SELECT FROM pg_roles WHERE (rolsuper AND rolname = current_user)
                            OR (rolname = 'rds_superuser' AND pg_has_role(oid, 'USAGE'))) AS may_guard,
                    has_database_privilege(current_database(), 'CREATE') AS may_create
@@ -48,7 +50,8 @@ impl Objects {
             LEFT JOIN pg_namespace n ON n.nspname = 'pglarder'";
         let row = client.query_typed_one(sql, &[]).await?;
         let formats: [Option<String>; 2] = [row.try_get("publication_format")?, row.try_get("schema_format")?];
-        let labelled = formats[1].is_some();
+        // A restore may have left the comments out.
+        let labelled = formats[1].is_some() || row.try_get("triggered")?;
         let schema = row.try_get::<_, Option<bool>>("trusted")?;
         Ok(Self {
             publication: row.try_get("sound")?,

@@ -98,6 +98,16 @@ fn pg_dump_shows_that_teardown_leaves_the_schema_as_it_was() {
 }
 
 #[test]
+fn teardown_knows_our_objects_without_their_comments() {
+    let lab = lab("");
+    let before = dump(&lab);
+    Run::in_lab(&lab, "setup", "").expect(0, &[]);
+    lab.direct("postgres").run("COMMENT ON SCHEMA pglarder IS NULL; COMMENT ON PUBLICATION pglarder IS NULL");
+    Run::in_lab(&lab, "teardown", "").expect(0, &["DROP SCHEMA"]);
+    assert_eq!(dump(&lab), before);
+}
+
+#[test]
 fn all_databases_means_those_that_the_rules_allow() {
     let lab = lab("");
     lab.direct("postgres").run("CREATE DATABASE second");

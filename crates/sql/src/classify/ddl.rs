@@ -58,11 +58,10 @@ fn alter_table(mut cursor: Cursor<'_>) -> Option<Kind> {
     let table = cursor.unqualified_name()?;
     cursor.eat_token(Token::Punct(")"));
     cursor.eat_token(Token::Operator("*"));
+    // From version 18, a published table's generated columns limit its replica identity and `SET EXPRESSION`.
+    let generates = ["generated", "expression"].into_iter().any(|word| cursor.clone().skip_past(Token::Word(word)));
     loop {
-        if cursor.sees(&["drop"])
-            || cursor.sees(&["set", "unlogged"])
-            || (cursor.eat(&["replica", "identity"]) && !cursor.sees(&["full"]))
-        {
+        if generates || cursor.sees(&["drop"]) || cursor.sees(&["set", "unlogged"]) || cursor.sees(&["replica"]) {
             return Some(Kind::Unkey { relations: vec![table.to_owned()] });
         }
         if !cursor.skip_past(Token::Punct(",")) {

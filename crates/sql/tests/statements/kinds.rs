@@ -115,11 +115,14 @@ fn ddl() {
     let unkey = "alter table t drop constraint t_pkey
         alter table if exists only s.t add x numeric(1, 2), drop id
         alter table only (t) replica identity nothing
+        alter table t replica identity full
+        alter table t add g int generated always as (id) stored
+        alter table t alter g set expression as (id)
         alter table t * set unlogged";
     check(unkey, &Kind::Unkey { relations: vec!["t".into()] });
     check("drop index concurrently if exists s.a, b cascade", &Kind::Unkey { relations: vec!["a".into(), "b".into()] });
     let others = "alter table t alter x drop default
-        alter table t replica identity full
+        alter table t add expressions int
         alter database d set work_mem = 1
         create table temp ()
         do $$ begin commit; end $$

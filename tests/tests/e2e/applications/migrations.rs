@@ -64,3 +64,80 @@ fn a_database_can_be_dropped_while_its_slot_waits_for_a_writer() {
     root.run("DROP DATABASE scratch WITH (FORCE)");
     assert_eq!(root.answer("SELECT count(*) FROM pg_database WHERE datname = 'scratch'"), "0");
 }
+
+#[test]
+fn ddl_waits_for_no_other_published_table() {
+    check(
+        "direct: CREATE SCHEMA other; CREATE TABLE other.t (id int PRIMARY KEY); CREATE TABLE t (id int PRIMARY KEY, v int)
+         direct: CREATE INDEX extra ON t (v); CREATE TABLE u (LIKE t INCLUDING ALL)
+         a cached: SELECT count(*) FROM t, u, other.t x => 0
+         direct2: BEGIN; LOCK other.t
+         direct: SET lock_timeout = '1s'; ALTER TABLE t ADD w int; ALTER TABLE t DROP w; DROP INDEX extra
+         direct: ALTER TABLE public.t SET UNLOGGED; ALTER TABLE u DROP CONSTRAINT u_pkey; UPDATE u SET v = 1
+         root: SELECT prrelid::regclass FROM pg_publication_rel => other.t",
+    );
+}
+
+#[test]
+fn a_table_leaves_the_publication_however_its_identity_is_lost() {
+    for loss in [
+        "DROP INDEX identity",
+        "ALTER TABLE t DROP id",
+        "DROP DOMAIN key CASCADE",
+        "ALTER TABLE t REPLICA IDENTITY NOTHING",
+    ] {
+        check(&format!(
+            "direct: CREATE DOMAIN key AS int; CREATE TABLE t (id key NOT NULL, v int); CREATE UNIQUE INDEX identity ON t (id)
+             direct: ALTER TABLE t REPLICA IDENTITY USING INDEX identity; INSERT INTO t VALUES (1, 1)
+             direct: CREATE TABLE warm (id int PRIMARY KEY)
+             a cached: SELECT count(*) FROM warm => 0
+             direct: BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1
+             a cached: SELECT v FROM t => 1
+             direct: {loss}; UPDATE t SET v = 2; COMMIT
+             a soon: SELECT v FROM t => 2"
+        ));
+    }
+}
+
+#[test]
+fn any_spelling_of_a_cached_table_can_be_made_unlogged() {
+    let lab = Lab::start();
+    let (mut client, mut direct) = (lab.client("app"), lab.direct("app"));
+    direct.run("SET standard_conforming_strings = off");
+    for (name, spelt) in [
+        ("\"Übung\"", "\"Übung\""),
+        ("plain", "IF EXISTS ONLY Public . PLAIN"),
+        ("unlogged_1$", "/* set */ ONLY (lab.public.unlogged_1$)"),
+        ("\"a.\"\"b\"", "\"public\".\"a.\"\"b\" -- why\n"),
+    ] {
+        direct.run(&format!("CREATE TABLE {name} (id int PRIMARY KEY)"));
+        client.until_hit(&format!("SELECT count(*) FROM {name}"), "0");
+        direct.run(&format!("ALTER TABLE {spelt} SET UNLOGGED"));
+    }
+}
+
+/// Version 18 refuses more for a published table than earlier ones do.
+#[test]
+fn generated_columns_can_be_added_and_changed() {
+    for (builder, writer) in
+        [(Lab::builder(), "direct"), (Lab::builder().service_role("plain", "REPLICATION IN ROLE app"), "b")]
+    {
+        let lab = builder.start();
+        let mut script = Script::new(&lab);
+        script.run(&format!(
+            "direct: CREATE TABLE t (id int PRIMARY KEY, v int); ALTER TABLE t REPLICA IDENTITY FULL; INSERT INTO t VALUES (1, 1)
+             a cached: SELECT v FROM t => 1
+             {writer}: BEGIN; ALTER TABLE t ADD g int GENERATED ALWAYS AS (v * 2) STORED; UPDATE t SET v = 2; COMMIT
+             a soon: SELECT g FROM t => 4"
+        ));
+        if lab.major() >= 18 {
+            script.run(&format!(
+                "b: CREATE TABLE u (id int PRIMARY KEY, g int GENERATED ALWAYS AS (id * 2) VIRTUAL); INSERT INTO u VALUES (1)
+                 a cached: SELECT g FROM u => 2
+                 {writer}: ALTER TABLE u ALTER g SET EXPRESSION AS (id * 3)
+                 a soon: SELECT g FROM u => 3
+                 a cached: SELECT g FROM u => 3"
+            ));
+        }
+    }
+}
