@@ -66,6 +66,7 @@ pub(crate) enum Finished {
 }
 
 /// What has been done so far for the statement at the front of the client's input.
+#[expect(clippy::struct_excessive_bools, reason = "independent steps")]
 struct Attempt {
     arrived: Instant,
     /// The cycle that must have published before it may be served, and until when to wait for it.
@@ -73,6 +74,8 @@ struct Attempt {
     probes: u8,
     shared_fills: u8,
     asked_source: bool,
+    /// Its probe has to discard the server's plans.
+    replans: bool,
     /// It was fetched together with what is expected to follow it.
     rode: bool,
     /// A remainder was sent in its place.
@@ -84,12 +87,15 @@ struct Attempt {
 
 /// The client's messages since its last Sync.
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 struct Batch {
     number: u64,
     /// Some went upstream, so the Sync has to follow them.
     upstream: bool,
     /// Some were answered here.
     local: bool,
+    /// A read that we answered would have begun a transaction on the server.
+    hides_first: bool,
     /// One failed, and the server ignores the rest.
     skipping: bool,
 }
@@ -228,6 +234,7 @@ impl Session {
             probes: 0,
             shared_fills: 0,
             asked_source: false,
+            replans: false,
             rode: false,
             split: false,
             cancelled: None,

@@ -56,7 +56,7 @@ const SCHEMA_BEFORE_TEMPORARY: &str = "EXISTS (SELECT FROM pg_catalog.pg_namespa
     pg_catalog.lower(pg_catalog.current_setting('search_path')), 'pg_temp', 1), ' *, *')) \
     AND pg_catalog.has_schema_privilege(oid, 'USAGE'))";
 
-const MAX_TEMPORARY_NAMES: usize = 1000;
+pub(super) const MAX_NAMES: usize = 1000;
 
 #[derive(Clone)]
 pub(super) struct Context {
@@ -101,8 +101,8 @@ pub(super) struct Findings {
     pub(super) has_written: bool,
     /// The session has or names a temporary schema. Unless the probe asked for its names, the context is incomplete.
     pub(super) has_temporary: bool,
-    /// How many statements that were prepared through the protocol the server has.
-    pub(super) statements: Option<usize>,
+    /// How many statements that were prepared through the protocol the server has, and the names of the others.
+    pub(super) statements: Option<(usize, Vec<String>)>,
 }
 
 /// Safe from the client's encoding, and from whatever its search path holds.
@@ -113,6 +113,10 @@ fn hex(expression: &str) -> String {
 fn unhex(digits: &[u8]) -> Option<String> {
     let bytes = digits.chunks(2).map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok());
     String::from_utf8(bytes.collect::<Option<_>>()?).ok()
+}
+
+fn unhex_list(list: &[u8]) -> Option<Vec<String>> {
+    list.split(|byte| *byte == b',').filter(|name| !name.is_empty()).map(unhex).collect()
 }
 
 impl Probe {
@@ -139,7 +143,7 @@ impl Probe {
             let _ = write!(
                 sql,
                 ", pg_catalog.array_to_string(ARRAY(SELECT {} FROM pg_catalog.pg_class WHERE relnamespace {ours} \
-                 UNION SELECT {} FROM pg_catalog.pg_type WHERE typnamespace {ours} LIMIT {MAX_TEMPORARY_NAMES}), ','), \
+                 UNION SELECT {} FROM pg_catalog.pg_type WHERE typnamespace {ours} LIMIT {MAX_NAMES}), ','), \
                  EXISTS (SELECT FROM pg_catalog.pg_inherits JOIN pg_catalog.pg_class c \
                  ON c.oid OPERATOR(pg_catalog.=) inhrelid WHERE relnamespace {ours})",
                 hex("relname"),
@@ -147,7 +151,13 @@ impl Probe {
             );
         }
         if self.statements {
-            sql.push_str(", (SELECT pg_catalog.count(*) FROM pg_catalog.pg_prepared_statements WHERE NOT from_sql)");
+            let _ = write!(
+                sql,
+                ", (SELECT pg_catalog.count(*) FROM pg_catalog.pg_prepared_statements WHERE NOT from_sql), \
+                 pg_catalog.array_to_string(ARRAY(SELECT {} FROM pg_catalog.pg_prepared_statements WHERE from_sql \
+                 LIMIT {MAX_NAMES}), ',')",
+                hex("name"),
+            );
         }
         sql
     }
@@ -165,9 +175,8 @@ impl Probe {
         let (mut temporary, mut refusal) = (Vec::new(), None);
         if self.temporary {
             let (&[names, inherits], rest) = row.split_first_chunk()?;
-            temporary =
-                names?.split(|byte| *byte == b',').filter(|name| !name.is_empty()).map(unhex).collect::<Option<_>>()?;
-            if inherits? == b"t" || temporary.len() >= MAX_TEMPORARY_NAMES {
+            temporary = unhex_list(names?)?;
+            if inherits? == b"t" || temporary.len() >= MAX_NAMES {
                 refusal = Some(Reason::Temporary.into());
             }
             row = rest;
@@ -228,7 +237,7 @@ impl Probe {
             read_committed: isolation?.starts_with(b"read "),
             has_written: transaction.is_some(),
             has_temporary: temporary_schema? != b"0" || schemas.is_none(),
-            statements: row.first().and_then(|count| number((*count)?)),
+            statements: row.first_chunk().and_then(|&[count, names]| Some((number(count?)?, unhex_list(names?)?))),
         })
     }
 }

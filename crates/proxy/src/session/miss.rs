@@ -86,6 +86,12 @@ impl Session {
             Ok(()) => {}
         }
 
+        // A prepared statement's DISCARD PLANS goes in its own batch, which a simple query does not have.
+        if plan.user_code && read.prepared.is_none() && self.tracker.plans_outdated && self.keeps_function_plans() {
+            self.attempt(now).replans = true;
+            return Err(self.ask_for_context(read.extended.is_some() || !self.batch.upstream, now));
+        }
+
         // Registered before the query is sent, so a cycle that runs meanwhile can cancel it.
         let origin = Origin { asked: now, on_clock };
         let Some(fill) = self.proxy.cache.store().begin_fill_from(group, key, group.tags().values(&arguments), origin)

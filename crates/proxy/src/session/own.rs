@@ -8,7 +8,7 @@ use pglarder_sql::{Kind, Reason};
 use pglarder_wire::compose;
 use pglarder_wire::frame::{self, Bind, HEADER_LEN};
 
-use super::context::Probe;
+use super::context::{MAX_NAMES, Probe};
 use super::lookup::Stop;
 use super::prepared::{Prepared, Unnamed};
 use super::queue::{Audience, Awaits, Pending, Purpose, Run, Weight};
@@ -48,7 +48,8 @@ impl Session {
         let epoch = self.database.epoch();
         // A plan keeps the tables and functions that it first found, also when new ones come to hide them. Our
         // analysis sees the new ones.
-        if std::mem::replace(&mut self.tracker.planned, epoch) != epoch && self.statements.any_described() {
+        let has_plans = self.statements.any_described() || self.keeps_function_plans();
+        if (std::mem::replace(&mut self.tracker.planned, epoch) != epoch && has_plans) || self.attempt(now).replans {
             self.discard_plans(Audience::Probe);
         }
         let probe = self.tracker.probe(epoch, self.statements.named_count() > 0);
@@ -86,7 +87,10 @@ impl Session {
             return self.probe_failed();
         };
         // Our own statement is among those counted.
-        if findings.statements.is_some_and(|count| count <= self.statements.named_count()) {
+        let replaced = |name: &String| !name.is_ascii() || self.statements.has(name.as_bytes());
+        if findings.statements.as_ref().is_some_and(|(count, by_sql)| {
+            *count <= self.statements.named_count() || by_sql.len() >= MAX_NAMES || by_sql.iter().any(replaced)
+        }) {
             self.statements.forget_named();
         }
         if self.tracker.learn(probe, findings) {
@@ -110,6 +114,10 @@ impl Session {
             return;
         }
         self.drop_stale_unnamed(replaces);
+        // The server treats a batch's later statements as parts of a transaction, so it has to see a first one.
+        if std::mem::take(&mut self.batch.hides_first) && replaces != Some(b'Q') {
+            self.send_own("SELECT", Audience::Replay, Purpose::Client);
+        }
         // With no Sync behind it, the server skips what follows if this fails, and never runs it outside the block.
         if let Some(begin) = self.tracker.deferred.take() {
             // If the client's portal for it is still open, this is the one chance to make it.

@@ -33,6 +33,7 @@ pub(super) struct Lineage {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Use {
     Parse,
+    /// Also a Describe. Either may parse it again, and a Bind plans it.
     Bind,
 }
 
@@ -98,7 +99,7 @@ impl Session {
     /// The statement about to be sent fills the cache. A user's function may also be inlined in its plan, with the
     /// privileges and custom settings of another context.
     pub(super) fn require_current_plan(&mut self, statement: &Prepared, plan: &Plan, context: &Context) {
-        let inlined = plan.user_code && std::mem::take(&mut self.tracker.plans_outdated);
+        let inlined = plan.user_code && self.tracker.plans_outdated;
         self.plans.must_discard = inlined || !statement.lineage.lock().suits(context);
     }
 
@@ -107,9 +108,24 @@ impl Session {
     }
 
     pub(super) fn plans_discarded(&mut self) {
-        self.trace_uses();
-        for statement in self.statements.all() {
-            statement.lineage.lock().settings = Settings::None;
+        self.tracker.plans_outdated = false;
+        self.mark_all(Settings::None);
+    }
+
+    /// SQL's own EXECUTE, which a DO block may hold, can plan any of them anew.
+    pub(super) fn may_execute(&mut self, template: &[u8]) {
+        if pglarder_sql::names(template).any(|name| matches!(name, "execute" | "do")) {
+            self.mark_all(Settings::Unknown);
         }
+    }
+
+    fn mark_all(&mut self, settings: Settings) {
+        self.trace_uses();
+        self.statements.all().for_each(|statement| statement.lineage.lock().settings = settings);
+    }
+
+    /// From version 18, the server also keeps the plans of SQL functions from one statement to the next.
+    pub(super) fn keeps_function_plans(&self) -> bool {
+        self.database.server().is_some_and(|server| server.version >= 180_000)
     }
 }

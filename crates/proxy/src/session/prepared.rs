@@ -170,6 +170,10 @@ impl Statements {
         }
     }
 
+    pub(super) fn has(&self, name: &[u8]) -> bool {
+        self.named.contains_key(name)
+    }
+
     pub(super) fn all(&self) -> impl Iterator<Item = &Arc<Prepared>> {
         self.named.values().chain(&self.unnamed)
     }

@@ -65,6 +65,8 @@ impl Session {
     ) -> Result<(), Wait> {
         let (weight, mut capture) = (dispatch.weight(), dispatch.capture.take());
         let run = self.start(dispatch, now)?;
+        // A read begins that transaction as well as the one that we answered.
+        self.batch.hides_first &= weight != Weight::Pure;
         self.catch_up_upstream(unit.parse.as_ref().map(|_| b'P'));
         if unit.parse.is_some() {
             self.settle_unnamed();
@@ -201,8 +203,7 @@ impl Session {
                 if name.is_empty() {
                     self.replay_statement();
                 }
-                let statement = self.statements.get(name, self.batch.number).filter(|_| name.is_empty());
-                Awaits::DescribeStatement(statement.cloned(), Vec::new())
+                Awaits::DescribeStatement(self.statements.get(name, self.batch.number).cloned(), Vec::new())
             }
             (b'D', target) => {
                 if target.is_some_and(|target| target.name.is_empty()) {

@@ -239,6 +239,7 @@ impl Session {
                     frames: frames.as_slice().into(),
                     types: types.into(),
                 });
+                self.note_use(statement, Use::Bind);
             }
             other => {
                 match other {
@@ -287,7 +288,10 @@ impl Session {
             Some(Pending { awaits: Awaits::Query(_) | Awaits::Sync, .. }) => return,
             Some(Pending { audience: Audience::Probe, .. }) => self.probe_failed(),
             // It may have failed after its plan was made.
-            Some(Pending { awaits: Awaits::Bind(_, Some(statement)), .. }) => {
+            Some(Pending {
+                awaits: Awaits::Bind(_, Some(statement)) | Awaits::DescribeStatement(Some(statement), _),
+                ..
+            }) => {
                 let statement = Arc::clone(statement);
                 self.note_use(statement, Use::Bind);
             }

@@ -214,6 +214,8 @@ impl Session {
             self.statements.replace_unnamed_here(Some(Arc::clone(&statement)));
         }
         self.batch.local = true;
+        self.batch.hides_first =
+            statement.kind == Kind::Select && !self.batch.upstream && !self.tracker.in_transaction();
         write_unit(self.answers(), unit, reply);
         Ok(true)
     }

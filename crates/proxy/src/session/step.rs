@@ -100,7 +100,12 @@ impl Session {
         match statement.kind {
             Kind::Select => Step::Select(find(Some(self.tracker.path()))),
             Kind::Data => Step::Data(find(None)),
-            kind => Step::Other(kind.clone()),
+            kind => {
+                if matches!(kind, Kind::Opaque | Kind::Utility) {
+                    self.may_execute(statement.template);
+                }
+                Step::Other(kind.clone())
+            }
         }
     }
 

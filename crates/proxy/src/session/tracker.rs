@@ -71,7 +71,7 @@ pub(super) struct Tracker {
     wanted: Probe,
     /// The epoch in which the server's cached plans were last known to be current.
     pub(super) planned: u64,
-    /// The context may have changed since then.
+    /// The context may have changed since they were last discarded.
     pub(super) plans_outdated: bool,
     /// Counts the times that it may have.
     pub(super) changes: u64,
@@ -258,8 +258,6 @@ impl Tracker {
     }
 
     pub(super) fn failed(&mut self) {
-        // Our DISCARD PLANS may be among what is skipped.
-        self.plans_outdated = true;
         self.reset = None;
         self.standing = Standing::Barred(Reason::Transaction);
     }

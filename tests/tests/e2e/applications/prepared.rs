@@ -162,3 +162,80 @@ fn the_portal_of_a_hit_outlives_its_statement() {
     assert_eq!(client.exchange(&request), direct.exchange(&request));
     assert_eq!(client.exchange(&[query("SELECT count(*) FROM pg_prepared_statements")]).answer(), "0");
 }
+
+const GUARDED: &str = "CREATE FUNCTION secret(int) RETURNS int STABLE RETURN $1;
+    REVOKE EXECUTE ON FUNCTION secret FROM PUBLIC; GRANT EXECUTE ON FUNCTION secret TO alice; GRANT SELECT ON t TO PUBLIC";
+
+#[test]
+fn the_plan_of_a_function_does_not_carry_privileges_to_another_role() {
+    let lab = lab();
+    lab.direct("app").run(&format!(
+        "{GUARDED}; CREATE FUNCTION outer_one() RETURNS int STABLE RETURN (SELECT secret(id) FROM t WHERE id = 1)"
+    ));
+    let mut client = lab.client("postgres");
+    client.run("SET ROLE alice");
+    client.until_hit("SELECT outer_one()", "1");
+    client.run("SET ROLE bob");
+    client.expect_miss("SELECT outer_one()", "ERROR 42501");
+}
+
+#[test]
+fn plans_that_an_error_kept_from_being_discarded_fill_nothing() {
+    let lab = lab();
+    lab.direct("app").run(GUARDED);
+    let failing = "SELECT 1 / (id - $1) FROM t WHERE id = 1";
+    let [mut first, mut second] = ["alice", "bob"].map(|role| {
+        let mut client = lab.client("postgres");
+        client.run(&format!("SET ROLE {role}"));
+        prepare(&mut client, "SELECT secret(id) FROM t WHERE id = 1");
+        client
+    });
+    first.exchange_until_hit(&run(&[]), "1");
+    first.run("SET ROLE bob");
+    first.exchange_until_hit(&[extended(failing, &[Value::Text("0")]), sync()], "1");
+    // With a Describe it is another result than the one that the failed batch set out to fill.
+    let described = [frames::bind("", "s", &[]), frames::describe_portal(""), frames::execute("", 0), sync()];
+    first.send(&[extended(failing, &[Value::Text("1")]), run(&[]).concat(), described.concat()]);
+    assert_eq!([first.reply().answer(), first.reply().answer()], ["ERROR 22012", "ERROR 42501"]);
+    assert_eq!(second.exchange(&described).answer(), "ERROR 42501");
+}
+
+#[test]
+fn a_statement_that_the_server_parses_again_under_passing_settings_spoils_no_result() {
+    let lab = lab();
+    for (again, hour) in [(frames::describe_statement("s"), 15), (extended("EXECUTE s", &[]), 16)] {
+        let (mut first, sql) = (lab.client("app"), format!("SELECT count(*) FROM t WHERE at < '2020-01-01 {hour}:00'"));
+        first.until_hit("SELECT count(*) FROM t", "2");
+        prepare(&mut first, &sql);
+        lab.direct("app").run("ANALYZE t");
+        first.exchange(&[extended("SET LOCAL TimeZone = 'Asia/Tokyo'", &[]), again, sync()]);
+        expect_shared(&lab, &mut first, "", &sql, "1");
+    }
+}
+
+#[test]
+fn a_statement_that_sql_has_replaced_is_not_taken_for_the_old_one() {
+    let lab = lab();
+    let (mut client, sql) = (lab.client("app"), "SELECT id FROM t WHERE id = 1");
+    for _ in 0..2 {
+        client.exchange(&[frames::parse("twice", "SELECT 1", &[]), sync()]);
+    }
+    prepare(&mut client, sql);
+    client.run("DO $$BEGIN EXECUTE 'DEALLOCATE s'; EXECUTE 'PREPARE s AS SELECT id FROM t WHERE id = 2'; END$$");
+    for _ in 0..3 {
+        let (reply, hit) = client.judged(&run(&[]));
+        assert_eq!((reply.answer().as_str(), hit), ("2", false));
+    }
+}
+
+#[test]
+fn a_statement_behind_a_hit_is_not_the_first_of_its_batch() {
+    let lab = lab();
+    let (mut client, mut direct) = (lab.client("app"), lab.direct("app"));
+    let read = extended("SELECT v FROM t WHERE id = 2", &[]);
+    for next in ["LOCK t", "SET LOCAL work_mem = 100", "VACUUM t", "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE"] {
+        client.exchange_until_hit(&[read.clone(), sync()], "two");
+        let request = [read.clone(), extended(next, &[]), sync()];
+        assert_eq!(client.exchange(&request), direct.exchange(&request), "{next}");
+    }
+}
