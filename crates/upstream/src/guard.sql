@@ -7,7 +7,10 @@ DECLARE
     -- The tables that the command may have cost their replica identity.
     touched oid[];
     leaving oid[] := '{}';
-    member record;
+    member oid;
+    address text[];
+    -- Under an older snapshot, the catalog's tables may lack what others have done since. Its functions do not.
+    is_current constant boolean := current_setting('transaction_isolation') LIKE 'read %';
     identifier constant text := '(?:"(?:[^"]|"")+"|[^\s!-@[-^`{-~][^\s!-#%-/:-@[-^`{-~]*)';
 BEGIN
     IF tg_event = 'ddl_command_start' THEN
@@ -29,7 +32,7 @@ BEGIN
         touched := ARRAY(
             WITH dropped AS (SELECT * FROM pg_event_trigger_dropped_objects() WHERE NOT is_temporary)
             SELECT objid FROM dropped WHERE object_type = 'table column'
-            UNION SELECT c.oid FROM dropped JOIN pg_class c ON c.relname = address_names[2]::name
+            UNION SELECT to_regclass(format('%I.%I', address_names[1], address_names[2])) FROM dropped
                 WHERE object_type = 'table constraint'
             UNION SELECT oid FROM pg_class WHERE relreplident = 'i'
                 AND EXISTS (SELECT FROM dropped WHERE object_type = 'index' AND tg_tag <> 'DROP TABLE'));
@@ -60,7 +63,16 @@ BEGIN
         leaving := ARRAY(
             WITH RECURSIVE suspect(oid) AS (
                 SELECT unnest(touched) UNION SELECT inhrelid FROM pg_inherits JOIN suspect ON inhparent = suspect.oid)
-            SELECT c.oid FROM suspect JOIN pg_class c USING (oid) WHERE NOT ({publishable}));
+            SELECT oid FROM suspect, LATERAL (
+                SELECT EXISTS (SELECT FROM pg_class c WHERE c.oid = suspect.oid AND {publishable}) AS fit) AS seen
+            WHERE CASE
+                WHEN is_current THEN NOT fit
+                WHEN pg_relation_is_publishable(oid) IS NOT TRUE OR oid NOT IN (
+                    SELECT relation FROM pg_locks WHERE pid = pg_backend_pid() AND mode = 'AccessExclusiveLock'
+                        AND relation IS NOT NULL) THEN false
+                ELSE NOT fit OR pg_get_replica_identity_index(oid) IS NULL AND EXISTS (
+                    SELECT FROM pg_class c WHERE c.oid = suspect.oid AND (relreplident <> 'f' OR NOT xmax = '0'))
+            END);
     -- The text may be a whole migration's, and this runs for each of its commands, so a quick search comes first.
     ELSIF folded <> '' AND EXISTS (
         SELECT FROM unnest('{unlogged, expression}'::text[]) AS word, unnest(string_to_array(folded, word)) AS piece
@@ -81,18 +93,19 @@ BEGIN
                 WHERE coalesce(n.nspname = name[cardinality(name) - 1]::name, true)
                   AND pg_has_role(session_user, c.relowner, 'MEMBER')
                 UNION SELECT inhrelid, false FROM pg_inherits JOIN named ON inhparent = named.oid AND NOT unlogs)
-            SELECT oid FROM named
-            WHERE unlogs OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = named.oid AND attgenerated = 'v'));
+            SELECT oid FROM named WHERE pg_relation_is_publishable(oid)
+            AND (unlogs OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = named.oid AND attgenerated = 'v')));
     END IF;
-    FOR member IN
-        SELECT nspname, relname FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-        WHERE c.oid = ANY (leaving) AND relkind = 'r' AND relpersistence = 'p'
-    LOOP
+    FOREACH member IN ARRAY leaving LOOP
+        CONTINUE WHEN is_current AND NOT EXISTS (
+            SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
+            WHERE r.prrelid = member AND p.pubname = 'pglarder');
         BEGIN
+            address := (pg_identify_object_as_address('pg_class'::regclass, member, 0)).object_names;
             -- Unlike pg_publication_rel this sees past the snapshot, and unlike pg_get_publication_tables it locks no
             -- other table.
-            PERFORM pg_get_object_address('publication relation', ARRAY[member.nspname, member.relname], '{pglarder}');
-            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %I.%I', member.nspname, member.relname);
+            PERFORM pg_get_object_address('publication relation', address, '{pglarder}');
+            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %I.%I', address[1], address[2]);
         EXCEPTION WHEN undefined_object OR undefined_table THEN
             -- It is not published.
             NULL;

@@ -79,6 +79,39 @@ fn ddl_waits_for_no_other_published_table() {
 }
 
 #[test]
+fn ddl_waits_for_no_unpublished_table() {
+    for isolation in ["READ COMMITTED", "REPEATABLE READ"] {
+        check(&format!(
+            "direct: CREATE TABLE t (id int PRIMARY KEY CONSTRAINT positive CHECK (id > 0)); CREATE SCHEMA other; CREATE TABLE other.t ()
+             direct: CREATE TABLE log (day int) PARTITION BY LIST (day); CREATE TABLE log1 PARTITION OF log FOR VALUES IN (1)
+             direct: CREATE TABLE log2 (day int)
+             a cached: SELECT count(*) FROM t => 0
+             direct2: BEGIN; TRUNCATE log1, other.t
+             direct: BEGIN ISOLATION LEVEL {isolation}; SET lock_timeout = '1s'; ALTER TABLE t DROP CONSTRAINT positive
+             direct: ALTER TABLE log ATTACH PARTITION log2 FOR VALUES IN (2); COMMIT
+             root: SELECT prrelid::regclass FROM pg_publication_rel => t"
+        ));
+    }
+}
+
+#[test]
+fn a_key_can_be_dropped_under_a_snapshot_that_is_older_than_the_table_or_its_identity() {
+    check(
+        "direct: CREATE TABLE t (id int PRIMARY KEY); ALTER TABLE t REPLICA IDENTITY FULL; INSERT INTO t VALUES (1)
+         direct: CREATE TABLE stays (id int PRIMARY KEY); ALTER TABLE stays REPLICA IDENTITY FULL
+         a cached: SELECT id FROM t WHERE NOT EXISTS (TABLE stays) => 1
+         direct2: BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1
+         direct: ALTER TABLE t REPLICA IDENTITY DEFAULT; CREATE TABLE u (id int PRIMARY KEY); INSERT INTO u VALUES (1)
+         a cached: SELECT t.id + u.id FROM t, u => 2
+         direct2: ALTER TABLE t DROP CONSTRAINT t_pkey; ALTER TABLE u DROP CONSTRAINT u_pkey
+         direct2: ALTER TABLE stays DROP CONSTRAINT stays_pkey; COMMIT
+         direct: UPDATE t SET id = 2; UPDATE u SET id = 2
+         root: SELECT prrelid::regclass FROM pg_publication_rel => stays
+         a soon: SELECT t.id + u.id FROM t, u => 4",
+    );
+}
+
+#[test]
 fn a_table_leaves_the_publication_however_its_identity_is_lost() {
     for loss in [
         "DROP INDEX identity",
