@@ -74,6 +74,7 @@ fn built_in(name: &str, volatility: Volatility, arguments: &[u32], result_type: 
         volatility,
         aggregate: false,
         user_code: false,
+        switches_context: false,
         support: Vec::new(),
         argument_names: Vec::new(),
         argument_types: arguments.to_vec(),

@@ -24,10 +24,10 @@ pub(crate) async fn run(database: &Database, client: &Mutex<Client>) -> Result<I
             (catalog, epoch) = (Catalog::default(), template.epoch());
         }
         match analyse(&template, &mut catalog, client).await {
-            Ok(Analysis { effect, effect_on_any_path, plan }) => {
+            Ok(Analysis { effect, effect_on_any_path, switches_context, plan }) => {
                 let plan = plan.and_then(|plan| vet(plan, &database.shared.options()));
                 let group = plan.map(|plan| Group::new(Tags::new(Arc::new(plan))));
-                let verdict = Verdict { effect, effect_on_any_path, group };
+                let verdict = Verdict { effect, effect_on_any_path, switches_context, group };
                 let mut doomed = Doomed::default();
                 database.update(|state| state.registry.settle(&template, verdict, &mut doomed));
                 database.shared.reclaim(Cause::Templates, doomed);
@@ -63,8 +63,7 @@ async fn attempt(template: Arc<Template>, known: &mut Catalog) -> Option<Result<
     let work = move || {
         let outcome = match &template.path {
             Some(path) => pglarder_sql::analyse(&template.text, path, &catalog),
-            None => pglarder_sql::effect(&template.text, &catalog)
-                .map(|effect| Analysis::refused(effect, Reason::NotSelect.into())),
+            None => pglarder_sql::effect(&template.text, &catalog),
         };
         drop(sender.send((catalog, outcome)));
     };

@@ -18,6 +18,7 @@ pub type SearchPath = Arc<[String]>;
 pub struct Verdict {
     pub effect: Effect,
     pub effect_on_any_path: Effect,
+    pub switches_context: bool,
     pub group: Result<Arc<Group>, Refusal>,
 }
 

@@ -108,6 +108,8 @@ pub struct Function {
     pub aggregate: bool,
     /// It is neither built in nor an extension's.
     pub user_code: bool,
+    /// It runs as its owner or under settings of its own, on a server that keeps the plans of SQL functions.
+    pub switches_context: bool,
     /// The schema and name of each support function of a user's aggregate.
     pub support: Vec<(String, String)>,
     pub argument_names: Vec<String>,

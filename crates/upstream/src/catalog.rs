@@ -150,6 +150,7 @@ fn function(row: &Row) -> Result<Function, Error> {
         },
         aggregate: row.try_get("aggregate")?,
         user_code: row.try_get("user_code")?,
+        switches_context: row.try_get("switches_context")?,
         support: schemas.into_iter().zip(names).collect(),
         argument_names: row.try_get("argument_names")?,
         argument_types: row.try_get("argument_types")?,

@@ -86,6 +86,9 @@ impl Session {
             Ok(()) => {}
         }
 
+        // The inner function may have been planned outside the one that switches.
+        let switches = template.verdict().is_some_and(|verdict| verdict.switches_context);
+        self.tracker.plans_outdated |= switches && !self.attempt.as_ref().is_some_and(|attempt| attempt.replans);
         // A prepared statement's DISCARD PLANS goes in its own batch, which a simple query does not have.
         if plan.user_code && read.prepared.is_none() && self.tracker.plans_outdated && self.keeps_function_plans() {
             self.attempt(now).replans = true;

@@ -11,6 +11,7 @@ use super::Session;
 use super::context::Context;
 use super::prepared::Prepared;
 use super::queue::{Audience, Purpose};
+use super::step::Step;
 
 const MAX_UNTRACED: usize = 256;
 
@@ -112,10 +113,16 @@ impl Session {
         self.mark_all(Settings::None);
     }
 
-    /// SQL's own EXECUTE, which a DO block may hold, can plan any of them anew.
-    pub(super) fn may_execute(&mut self, template: &[u8]) {
-        if pglarder_sql::names(template).any(|name| matches!(name, "execute" | "do")) {
-            self.mark_all(Settings::Unknown);
+    /// What a statement that has just run can have done to the kept plans.
+    pub(super) fn note_run(&mut self, step: &Step) {
+        match step {
+            // SQL's own EXECUTE, which a DO block or a procedure may hold, can plan any of them anew.
+            Step::Other(Kind::Opaque | Kind::Utility) => self.mark_all(Settings::Unknown),
+            Step::Select(Some(template)) | Step::Data(Some(template)) => {
+                self.tracker.plans_outdated |=
+                    template.verdict().map_or_else(|| self.keeps_function_plans(), |verdict| verdict.switches_context);
+            }
+            _ => {}
         }
     }
 

@@ -33,11 +33,9 @@ impl Dispatch {
     }
 
     fn weight(&self) -> Weight {
-        if matches!(self.outcome, Outcome::Bypass(reason) if !matches!(reason, Reason::Behind | Reason::NotPublished)) {
-            self.steps.weight()
-        } else {
-            Weight::Pure
-        }
+        let uncacheable =
+            matches!(self.outcome, Outcome::Bypass(reason) if !matches!(reason, Reason::Behind | Reason::NotPublished));
+        if uncacheable || self.steps.switches_context() { self.steps.weight() } else { Weight::Pure }
     }
 }
 

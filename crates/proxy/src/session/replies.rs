@@ -106,16 +106,17 @@ impl Session {
         let audience = if unexpected { Audience::Client } else { pending.audience };
         let mut replaced = false;
         if let Some(run) = pending.run() {
-            if let Some(steps) = run.steps.take() {
-                let current = run.epoch == self.database.epoch();
-                for step in steps.as_slice() {
-                    self.commits.ran(step, current, &self.tracker);
-                    self.tracker.ran(step, current);
-                }
-            }
             if let (b'C', Purpose::Replace(frames)) = (tag, &run.purpose) {
                 self.to_client.tail.extend_from_slice(frames);
                 replaced = true;
+            }
+            if let Some(steps) = run.steps.take() {
+                let current = run.epoch == self.database.epoch();
+                for step in steps.as_slice() {
+                    self.note_run(step);
+                    self.commits.ran(step, current, &self.tracker);
+                    self.tracker.ran(step, current);
+                }
             }
         }
         if matches!(tag, b'C' | b'N' | b'E') {

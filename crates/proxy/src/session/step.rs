@@ -56,6 +56,12 @@ impl Steps {
         if self.as_slice().iter().all(brief) { Weight::Brief } else { Weight::Heavy }
     }
 
+    /// Whether it is a read that leaves plans behind which were made under another context.
+    pub(super) fn switches_context(&self) -> bool {
+        matches!(self, Self::One(Step::Select(Some(template)))
+            if template.verdict().is_some_and(|verdict| verdict.switches_context))
+    }
+
     /// Whether it visibly changes a setting, which the server reports only at the end of the batch.
     pub(super) fn sets(&self) -> bool {
         self.kinds()
@@ -100,12 +106,7 @@ impl Session {
         match statement.kind {
             Kind::Select => Step::Select(find(Some(self.tracker.path()))),
             Kind::Data => Step::Data(find(None)),
-            kind => {
-                if matches!(kind, Kind::Opaque | Kind::Utility) {
-                    self.may_execute(statement.template);
-                }
-                Step::Other(kind.clone())
-            }
+            kind => Step::Other(kind.clone()),
         }
     }
 

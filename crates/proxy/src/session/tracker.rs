@@ -258,6 +258,8 @@ impl Tracker {
     }
 
     pub(super) fn failed(&mut self) {
+        // A Bind can run functions, under any context, before it fails.
+        self.plans_outdated = true;
         self.reset = None;
         self.standing = Standing::Barred(Reason::Transaction);
     }

@@ -19,6 +19,8 @@ pub(super) struct Reach<'c> {
     pub casts: Vec<&'c Cast>,
     /// A cast that could apply calls a user's own function.
     pub users_cast: bool,
+    /// A function may call another under a role or settings of its own.
+    pub switches_context: bool,
     /// The search was not cut short by a limit.
     pub complete: bool,
 }
@@ -33,19 +35,28 @@ struct Search<'c> {
     definitions: HashSet<(&'c str, bool)>,
     text: usize,
     types: HashSet<u32>,
+    /// The first function found that is not built in.
+    first_function: Option<&'c Function>,
 }
 
 /// Follows every name at once, so that one load serves a whole level of definitions.
 pub(super) fn reach<'c>(template: &[u8], writes: bool, catalog: &'c Catalog) -> Result<Reach<'c>, Missing> {
     let mut search = Search {
         catalog,
-        reach: Reach { effect: Effect::Reads, casts: Vec::new(), users_cast: false, complete: true },
+        reach: Reach {
+            effect: Effect::Reads,
+            casts: Vec::new(),
+            users_cast: false,
+            switches_context: false,
+            complete: true,
+        },
         missing: Missing::default(),
         seen: HashSet::new(),
         queue: Vec::new(),
         definitions: HashSet::new(),
         text: 0,
         types: HashSet::new(),
+        first_function: None,
     };
     if catalog.globals().is_none() {
         search.missing.globals = true;
@@ -193,6 +204,9 @@ impl<'c> Search<'c> {
         if !understood && function.volatility != Volatility::Immutable {
             self.raise(Effect::Anything);
         }
+        let first = *self.first_function.get_or_insert(function);
+        let may_nest = first.oid != function.oid || !understood;
+        self.reach.switches_context |= may_nest && (first.switches_context || function.switches_context);
     }
 
     fn see_type(&mut self, oid: u32) {

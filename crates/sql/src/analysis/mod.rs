@@ -27,12 +27,14 @@ pub struct Analysis {
     pub effect: Effect,
     /// The most that it can do, whatever its names turn out to mean.
     pub effect_on_any_path: Effect,
+    /// A function may call another under a role or settings of its own, and the server then keep the plan of that call.
+    pub switches_context: bool,
     pub plan: Result<Plan, Refusal>,
 }
 
 impl Analysis {
     pub fn refused(effect: Effect, refusal: Refusal) -> Self {
-        Self { effect, effect_on_any_path: effect, plan: Err(refusal) }
+        Self { effect, effect_on_any_path: effect, switches_context: false, plan: Err(refusal) }
     }
 }
 
@@ -61,12 +63,14 @@ pub fn analyse(template: &[u8], search_path: &[String], catalog: &Catalog) -> Re
     let plan = plan.map(|plan| Plan { shape: shape::of(template, search_path, catalog).map(Arc::new), ..plan });
     // A walk that got to the end has seen all that runs, whatever else has the same names.
     let harmless = matches!(plan, Ok(_) | Err(Refusal { reason: Reason::NoTable, .. }));
-    Ok(Analysis { effect: if harmless { Effect::Reads } else { reach.effect }, effect_on_any_path: reach.effect, plan })
+    let effect = if harmless { Effect::Reads } else { reach.effect };
+    Ok(Analysis { effect, effect_on_any_path: reach.effect, switches_context: reach.switches_context, plan })
 }
 
 /// The effect of a [`Kind::Data`](crate::Kind::Data) statement, by its names alone and in every schema.
-pub fn effect(template: &[u8], catalog: &Catalog) -> Result<Effect, Missing> {
-    effect::reach(template, true, catalog).map(|reach| reach.effect)
+pub fn effect(template: &[u8], catalog: &Catalog) -> Result<Analysis, Missing> {
+    let effect::Reach { effect, switches_context, .. } = effect::reach(template, true, catalog)?;
+    Ok(Analysis { switches_context, ..Analysis::refused(effect, Reason::NotSelect.into()) })
 }
 
 /// Whether a function's string body has the same tokens under either `standard_conforming_strings`.

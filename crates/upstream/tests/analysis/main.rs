@@ -98,7 +98,7 @@ impl Database {
             return self.with_catalog(|db| pglarder_sql::analyse(&template, &db.path, &db.catalog));
         }
         let effect = match kind {
-            Kind::Data => self.with_catalog(|db| pglarder_sql::effect(&template, &db.catalog)),
+            Kind::Data => self.with_catalog(|db| pglarder_sql::effect(&template, &db.catalog)).effect,
             _ => Effect::Anything,
         };
         Analysis::refused(effect, Reason::NotSelect.into())

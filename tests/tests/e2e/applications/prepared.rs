@@ -201,15 +201,52 @@ fn plans_that_an_error_kept_from_being_discarded_fill_nothing() {
 }
 
 #[test]
+fn a_plan_made_inside_a_function_with_its_own_context_fills_nothing_outside_it() {
+    let lab = lab();
+    lab.direct("app").run(&format!(
+        "{GUARDED}; CREATE FUNCTION inner_one() RETURNS int STABLE RETURN (SELECT secret(id) FROM t WHERE id = 1);
+         CREATE FUNCTION definer() RETURNS int STABLE SECURITY DEFINER SET search_path = public RETURN inner_one();
+         CREATE FUNCTION early(int) RETURNS bigint STABLE LANGUAGE sql
+             AS $$ SELECT count(*) FROM t WHERE at < '2020-01-01 15:00' AND $1 > 0 $$;
+         CREATE FUNCTION tokyo(int) RETURNS bigint STABLE SET TimeZone = 'Asia/Tokyo' RETURN early($1)"
+    ));
+    let mut client = lab.client("bob");
+    client.until_hit("SELECT count(*) FROM t", "2");
+    lab.client("alice").until_hit("SELECT inner_one()", "1");
+    client.until_hit("SELECT definer()", "1");
+    client.expect_miss("SELECT inner_one()", "ERROR 42501");
+
+    client.until_hit("SELECT early(1)", "1");
+    client.until_hit("SELECT tokyo(1)", "0");
+    client.until_hit("SELECT early(2)", "1");
+    client.send(&[extended("SELECT tokyo(3)", &[]), extended("SELECT early(3)", &[]), sync()]);
+    client.reply();
+    lab.client("bob").exchange_until_hit(&[extended("SELECT early(3)", &[]), sync()], "1");
+}
+
+#[test]
 fn a_statement_that_the_server_parses_again_under_passing_settings_spoils_no_result() {
     let lab = lab();
-    for (again, hour) in [(frames::describe_statement("s"), 15), (extended("EXECUTE s", &[]), 16)] {
-        let (mut first, sql) = (lab.client("app"), format!("SELECT count(*) FROM t WHERE at < '2020-01-01 {hour}:00'"));
-        first.until_hit("SELECT count(*) FROM t", "2");
-        prepare(&mut first, &sql);
-        lab.direct("app").run("ANALYZE t");
-        first.exchange(&[extended("SET LOCAL TimeZone = 'Asia/Tokyo'", &[]), again, sync()]);
-        expect_shared(&lab, &mut first, "", &sql, "1");
+    let in_tokyo = "SET LOCAL TimeZone = 'Asia/Tokyo'";
+    for (again, hour) in [
+        (vec![extended(in_tokyo, &[]), frames::describe_statement("s"), sync()], 15),
+        (vec![query(format!("{in_tokyo}; EXECUTE s(1)"))], 16),
+        (vec![query(format!("{in_tokyo}; EXPLAIN EXECUTE s(1)"))], 17),
+        (vec![query(format!("DO $$BEGIN {in_tokyo}; EXECUTE 'EXECUTE s(1)'; END$$"))], 18),
+    ] {
+        let sql = format!("SELECT count(*) FROM t WHERE at < '2020-01-01 {hour}:00' AND $1 > 0");
+        let [mut first, mut second] = [(); 2].map(|()| {
+            let mut client = lab.client("app");
+            client.until_hit("SELECT count(*) FROM t", "2");
+            prepare(&mut client, &sql);
+            client
+        });
+        first.exchange_until_hit(&run(&[Value::Text("1")]), "1");
+        // Unlike DDL, this outdates the server's plans without the proxy's knowing.
+        lab.direct("app").run("TRUNCATE t; INSERT INTO t VALUES (1, NULL, '2020-01-01 12:00Z'), (2, 'two', NULL)");
+        assert_eq!(first.exchange(&again).error(), None);
+        first.exchange_until_hit(&run(&[Value::Text("2")]), "1");
+        second.exchange_until_hit(&run(&[Value::Text("2")]), "1");
     }
 }
 
