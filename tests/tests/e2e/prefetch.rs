@@ -58,12 +58,15 @@ fn cost(lab: &Lab, client: &mut Client, action: impl FnOnce(&mut Client)) -> (us
     (lab.relay().round_trips(Class::Client) - before, queries)
 }
 
-/// Visits new customers until a page has this cost. Whether a union is used goes by measured times, which vary.
+/// Visits new customers until a page has the `best` cost, and then ten more, none of which may cost more than `worst`.
+/// The two differ where there is a union, whose use goes by measured times.
 #[track_caller]
-fn comes_to_cost(lab: &Lab, client: &mut Client, expected: (usize, u64), page: impl Fn(&mut Client, u32)) {
-    let costs = (LESSONS..200).map(|customer| cost(lab, client, |client| page(client, customer)));
-    let others: Vec<_> = costs.take_while(|spent| *spent != expected).collect();
-    assert!(others.len() < 190, "no page cost {expected:?}: {others:?}");
+fn comes_to_cost(lab: &Lab, client: &mut Client, [best, worst]: [(usize, u64); 2], page: impl Fn(&mut Client, u32)) {
+    let mut costs = (LESSONS..200).map(|customer| cost(lab, client, |client| page(client, customer)));
+    let before: Vec<_> = costs.by_ref().take_while(|spent| *spent != best).collect();
+    let after: Vec<_> = costs.take(10).collect();
+    assert_eq!(after.len(), 10, "no page cost {best:?} in time: {before:?}");
+    assert!(after.iter().all(|spent| spent.0 <= worst.0 && spent.1 <= worst.1), "later pages cost {after:?}");
 }
 
 fn outcome(client: &mut Client) -> String {
@@ -118,7 +121,7 @@ fn a_query_for_each_row_takes_one_more_round_trip() {
         };
         let mut client = lab.client("app");
         (0..LESSONS).for_each(|customer| page(&mut client, customer));
-        comes_to_cost(&lab, &mut client, (2, queries), page);
+        comes_to_cost(&lab, &mut client, [(2, queries), (2, 5)], page);
     }
 }
 
@@ -136,7 +139,7 @@ fn queries_on_one_table_are_united_with_the_one_that_leads_to_them() {
         client.expect(&with(path[0], customer), &format!("{first};{second};{third}"));
         client.expect(&with(path[1], customer), &format!("scar,{third};scar,{second};scar,{first}"));
     };
-    comes_to_cost(&lab, &mut client, (1, 1), page);
+    comes_to_cost(&lab, &mut client, [(1, 1), (1, 2)], page);
     page(&mut client, 99);
     lab.client("app").run("UPDATE record SET branch = 'york' WHERE contract_no = 5299");
     client.expect(&with(path[1], 99), "york,5299;scar,5298;scar,5297");

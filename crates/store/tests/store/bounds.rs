@@ -1,6 +1,7 @@
 //! Byte bounds and eviction.
 
 use std::thread;
+use std::time::Duration;
 
 use pglarder_store::{Doomed, Limits, Store};
 use rand::rngs::StdRng;
@@ -33,6 +34,21 @@ fn results_in_use_outlast_a_scan() {
         put(&store, &group, id, &[0; 1000]);
     }
     assert_eq!((0..50).filter(|id| get(&store, *id).is_some()).count(), 50);
+}
+
+#[test]
+fn costly_results_outlast_cheap_ones_that_were_used_as_often() {
+    let (store, group) = (Store::new(LIMITS), by_id());
+    let (costly, cheap) = (0..50, 50..100);
+    for id in costly.start..cheap.end {
+        let cost = if costly.contains(&id) { Duration::from_secs(1) } else { Duration::ZERO };
+        begin(&store, &group, &key(id)).unwrap().append(b"row").unwrap().finish(cost);
+        (0..3).for_each(|_| drop(get(&store, id)));
+    }
+    (cheap.end..12_000).for_each(|id| put(&store, &group, id, &[0; 1000]));
+    // The exact counts depend on the keys' hashes.
+    let [costly, cheap] = [costly, cheap].map(|ids| ids.filter(|id| get(&store, *id).is_some()).count());
+    assert!(costly > 35 && cheap < 15, "of 50 each, {costly} costly and {cheap} cheap results are left");
 }
 
 #[test]
@@ -71,7 +87,7 @@ fn replies_that_are_still_arriving_are_bounded_together() {
     let arriving = |id| begin(&store, &group, &key(id)).unwrap().append(&[0; 4096]);
     let mut fills: Vec<_> = (0..100).filter_map(arriving).collect();
     assert_eq!(fills.len(), 10);
-    fills.pop().unwrap().finish(std::time::Duration::ZERO);
+    fills.pop().unwrap().finish(Duration::ZERO);
     fills.pop();
     assert_eq!((100..200).filter_map(arriving).collect::<Vec<_>>().len(), 2);
 }
