@@ -12,6 +12,9 @@ use super::query::{Query, Statement};
 use super::run::Run;
 
 const DENIED: &str = "ERROR 42501";
+/// No fault explains these, and a proxy could: a protocol violation, a statement or portal that is missing or there
+/// twice, and a write that a publication forbids.
+const HARMFUL: [&str; 7] = ["08P01", "26000", "34000", "42P03", "42P05", "42P10", "55000"];
 
 #[derive(Clone, Copy, Debug)]
 pub enum Protocol {
@@ -93,6 +96,10 @@ impl<'a> Session<'a> {
             None if ended.is_ok() => return Some(reply),
             None => "closed".into(),
         };
+        if HARMFUL.contains(&error.as_str()) && !self.run.tally().errors.contains_key(&error) {
+            let text = reply.error().and_then(|error| error.field(b'M')).unwrap_or_default();
+            self.run.failure(format!("{:?} got error {error} for {what}: {text}", self.profile));
+        }
         *self.run.tally().errors.entry(error).or_default() += 1;
         None
     }
