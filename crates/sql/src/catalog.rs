@@ -180,6 +180,7 @@ pub struct Globals {
 }
 
 #[derive(Clone, Debug)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub struct Operator {
     pub schema: String,
     pub name: String,
@@ -187,6 +188,9 @@ pub struct Operator {
     pub function: Option<(String, String)>,
     /// It takes a built-in type, a domain or an enum, so it could be chosen over a built-in operator.
     pub captures: bool,
+    /// An extension's index method may answer it, and then the rows found can depend on the plan, on that method's
+    /// settings and on rows that the query filters out.
+    pub approximate: bool,
     /// Its result may be or hold a string.
     pub textual: bool,
     /// Its function is neither built in nor an extension's.

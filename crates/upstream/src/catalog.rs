@@ -202,6 +202,7 @@ fn operator(row: &Row) -> Result<Operator, Error> {
         name: row.try_get("name")?,
         function: (!trusted).then_some(function),
         captures: row.try_get("captures")?,
+        approximate: row.try_get("approximate")?,
         textual: row.try_get("textual")?,
         user_code: row.try_get("user_code")?,
     })

@@ -128,6 +128,9 @@ impl<'c> Walk<'c> {
         // The server cannot print the schema of an operator that a keyword stands for.
         let anywhere = implied && origin.binding == Binding::Printed;
         for operator in self.operators(&name.name).filter(|operator| anywhere || origin.sees(name, &operator.schema)) {
+            if operator.approximate {
+                return Err(Refusal::new(Reason::Function, format!("an index may approximate {}", operator.name)));
+            }
             self.plan.user_code |= operator.user_code;
             if let Some((schema, function)) = &operator.function {
                 self.functions_named(schema, function)?;

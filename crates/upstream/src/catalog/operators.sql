@@ -9,6 +9,9 @@ SELECT n.nspname::text AS schema, o.oprname::text AS name,
     p.oid >= 16384 AND NOT EXISTS (
         SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
     ) AS user_code,
+    -- A built-in method's search is exact, so an operator that one supports means the same with any index or none.
+    (SELECT bool_or(amopmethod >= 16384 AND amoppurpose = 'o') OR bool_and(amopmethod >= 16384) FROM pg_amop
+     WHERE amopopr = o.oid) IS TRUE AS approximate,
     r.typcategory IN ('S', 'A', 'C', 'P') AS textual
 FROM pg_operator o
 JOIN pg_namespace n ON n.oid = o.oprnamespace

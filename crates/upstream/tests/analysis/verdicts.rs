@@ -2,7 +2,7 @@
 
 use pglarder_sql::{Catalog, Plan, Reason};
 
-use crate::{check, with_database};
+use crate::{Database, check, with_database};
 
 const REFUSALS: &str = "
     SELECT 1 => no_table
@@ -77,13 +77,43 @@ const REFUSALS: &str = "
     SELECT id FROM a WHERE x BETWEEN SYMMETRIC 2 AND 1 => syntax
 ";
 
+fn verdict(db: &mut Database, sql: &str) -> String {
+    match db.analyse(sql).plan {
+        Ok(plan) => if plan.on_clock { "on_clock" } else { "cached" }.into(),
+        Err(refusal) => refusal.reason.label().into(),
+    }
+}
+
 #[test]
 fn refusals_have_their_reasons() {
     with_database(|db| {
-        check(REFUSALS, |sql| match db.analyse(sql).plan {
-            Ok(plan) => if plan.on_clock { "on_clock" } else { "cached" }.into(),
-            Err(refusal) => refusal.reason.label().into(),
-        });
+        check(REFUSALS, |sql| verdict(db, sql));
+    });
+}
+
+/// Such as pgvector's, whose answer changes with `hnsw.ef_search`.
+#[test]
+fn an_operator_that_an_extensions_index_may_approximate_is_refused() {
+    with_database(|db| {
+        db.run(
+            "CREATE ACCESS METHOD rough TYPE INDEX HANDLER gisthandler;
+             CREATE OPERATOR <~> (function = int4mi, leftarg = int, rightarg = int);
+             CREATE OPERATOR <?> (function = int4eq, leftarg = int, rightarg = int);
+             CREATE OPERATOR <=?> (function = int4eq, leftarg = int, rightarg = int);
+             CREATE OPERATOR <^> (function = int4mi, leftarg = int, rightarg = int);
+             CREATE OPERATOR CLASS rough_ops FOR TYPE int USING rough AS
+                 OPERATOR 1 <~> FOR ORDER BY integer_ops, OPERATOR 2 <?>, OPERATOR 3 <=?>, OPERATOR 4 =;
+             CREATE OPERATOR CLASS exact_ops FOR TYPE int USING gist AS
+                 OPERATOR 1 <^> FOR ORDER BY integer_ops, OPERATOR 3 <=?>;
+             CREATE VIEW nearest AS SELECT id FROM a ORDER BY x <~> 1 LIMIT 3",
+        );
+        let cases = "
+            SELECT id FROM a ORDER BY x <~> 1 LIMIT 3 => function
+            TABLE nearest => function
+            SELECT id FROM a WHERE x <?> 1 => function
+            SELECT id FROM a WHERE x <=?> 1 AND id = 1 => cached
+            SELECT id FROM a ORDER BY x <^> 1 LIMIT 3 => cached";
+        check(cases, |sql| verdict(db, sql));
     });
 }
 
