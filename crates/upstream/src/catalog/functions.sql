@@ -6,7 +6,9 @@ SELECT p.oid, n.nspname::text AS schema, p.proname::text AS name,
     p.oid >= 16384 AND NOT EXISTS (
         SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
     ) AS user_code,
-    (p.prosecdef OR p.proconfig IS NOT NULL) AND current_setting('server_version_num')::int >= 180000 AS switches_context,
+    -- A procedural body may call one that does.
+    (p.prosecdef OR p.proconfig IS NOT NULL OR l.lanispl) AND current_setting('server_version_num')::int >= 180000
+        AS switches_context,
     p.prorettype AS result_type,
     CASE WHEN p.oid >= 16384 THEN 'SELECT ' || pg_get_expr(p.proargdefaults, 0) END AS defaults,
     CASE WHEN o.open AND p.prosqlbody IS NOT NULL THEN pg_get_function_sqlbody(p.oid) END AS bound,

@@ -24,6 +24,11 @@ LEFT JOIN LATERAL (
     SELECT unnest(ARRAY[pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)]) FROM pg_policy
     WHERE polrelid = r.oid
     UNION ALL
+    SELECT unnest(ARRAY[pg_get_expr(indexprs, indrelid), pg_get_expr(indpred, indrelid)]) FROM pg_index
+    WHERE indrelid = r.oid
+    UNION ALL
+    SELECT pg_get_expr(partexprs, partrelid) FROM pg_partitioned_table WHERE partrelid = r.oid
+    UNION ALL
     SELECT 'NULL::' || format_type(atttypid, NULL) FROM pg_attribute WHERE attrelid = r.oid AND atttypid >= 16384
 ) e (sql) ON true
 GROUP BY r.name

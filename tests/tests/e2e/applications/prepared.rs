@@ -225,6 +225,31 @@ fn a_plan_made_inside_a_function_with_its_own_context_fills_nothing_outside_it()
 }
 
 #[test]
+fn a_function_with_its_own_context_may_hide_in_an_index_or_a_procedural_body() {
+    let lab = lab();
+    lab.direct("app").run(
+        "CREATE FUNCTION early(int) RETURNS bigint STABLE LANGUAGE sql
+             AS $$ SELECT count(*) FROM public.t WHERE at < '2020-01-01 15:00' AND $1 > 0 $$;
+         CREATE FUNCTION tokyo(int) RETURNS bigint IMMUTABLE SET TimeZone = 'Asia/Tokyo' RETURN early($1);
+         CREATE FUNCTION wrapped(int) RETURNS bigint IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN tokyo($1); END';
+         CREATE TABLE indexed (id int); CREATE INDEX ON indexed (id, tokyo(id));
+         CREATE TABLE partial (id int); CREATE INDEX ON partial (id) WHERE tokyo(id) > 0;
+         CREATE TABLE routed (id int) PARTITION BY LIST (tokyo(id)); CREATE TABLE rest PARTITION OF routed DEFAULT",
+    );
+    let inserts = ["indexed", "partial", "routed"].map(|table| format!("INSERT INTO {table} VALUES (?)"));
+    for (route, sql) in inserts.iter().map(String::as_str).chain(["SELECT wrapped(?) FROM t"]).enumerate() {
+        let [mut first, mut client] = [(); 2].map(|()| lab.client("app"));
+        // A statement that has yet to be analysed is trusted with nothing.
+        first.run(&sql.replace('?', "1"));
+        first.until_hit("SELECT early(1)", "1");
+        client.until_hit(&format!("SELECT early(1{route})"), "1");
+        client.run("DISCARD PLANS");
+        client.run(&sql.replace('?', "2"));
+        client.until_hit(&format!("SELECT early(2{route})"), "1");
+    }
+}
+
+#[test]
 fn a_statement_that_the_server_parses_again_under_passing_settings_spoils_no_result() {
     let lab = lab();
     let in_tokyo = "SET LOCAL TimeZone = 'Asia/Tokyo'";
