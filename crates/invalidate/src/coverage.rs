@@ -10,7 +10,6 @@ use pglarder_upstream::publication::{self, Membership};
 use pglarder_upstream::{Error, Server};
 use tokio::sync::Mutex;
 use tokio_postgres::Client;
-use tokio_postgres::error::SqlState;
 
 use crate::database::{PATIENCE, State};
 use crate::validity::{Periodic, Reliance};
@@ -167,9 +166,7 @@ impl Publisher<'_> {
                 return Ok(());
             }
             Ok(None) => ("it is not in the publication. Fix: pglarder setup".to_owned(), RETRY_REFUSED / 5),
-            Err(Error::Query(error)) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
-                ("it is locked".to_owned(), RETRY_BUSY)
-            }
+            Err(error) if error.is_lock_timeout() => ("it is locked".to_owned(), RETRY_BUSY),
             Err(error) if client.is_closed() => return Err(error),
             Err(error) => (error.to_string(), RETRY_REFUSED),
         };
@@ -219,12 +216,5 @@ impl Publisher<'_> {
                 *current = standing(since);
             }
         });
-    }
-}
-
-/// Unpublishes the tables whose updates would fail, as after the loss of a key.
-pub(crate) async fn withdraw_unfit(database: &Database, client: &Client) {
-    if let Err(error) = publication::withdraw(client, &[], &[]).await {
-        tracing::warn!(database = ?database.name(), %error, "could not unpublish a table that is no longer fit for it");
     }
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
-use pglarder_upstream::{Clock, Error, Fingerprint, Moment, Server, Snapshot, Watch, service};
+use pglarder_upstream::{Clock, Error, Fingerprint, Moment, Server, Snapshot, Watch, publication, service};
 use tokio::time::{sleep, sleep_until, timeout};
 use tokio_postgres::{Client, Statement};
 
 use crate::batch::Batch;
-use crate::coverage::{self, Members};
+use crate::coverage::Members;
 use crate::decide::Decision;
 use crate::feed::Feed;
 use crate::poll::Poller;
@@ -26,7 +26,9 @@ const GATHER: Duration = Duration::from_millis(1);
 const MAX_GATHER: Duration = Duration::from_millis(16);
 /// Larger steps leave the runtime's threads, so that they hold up no session.
 const INLINE_WORK: usize = 4096;
+const USUAL_LOCK_TIMEOUT: &str = "SET lock_timeout = '1s'";
 
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub(crate) struct Cycle {
     database: Arc<Database>,
     client: Client,
@@ -38,6 +40,8 @@ pub(crate) struct Cycle {
     guarded: bool,
     streaming: bool,
     utf8: bool,
+    /// A table that has to leave the publication was locked.
+    unfit_left: bool,
     /// The epoch that the poller's statements were vetted in.
     epoch: u64,
     /// What the last cycle saw.
@@ -60,7 +64,7 @@ impl Cycle {
         guarded: bool,
     ) -> Result<Self, Error> {
         let (clock, watch) = tokio::try_join!(Clock::prepare(&client, server), Watch::prepare(&client, guarded))?;
-        client.batch_execute("SET plan_cache_mode = force_generic_plan; SET lock_timeout = '1s'").await?;
+        client.batch_execute(&format!("SET plan_cache_mode = force_generic_plan; {USUAL_LOCK_TIMEOUT}")).await?;
         let inspected = Inspection { at: Instant::now(), moment: None, fingerprint: watch.read(&client, &[]).await? };
         Ok(Self {
             database: Arc::clone(database),
@@ -72,6 +76,7 @@ impl Cycle {
             guarded,
             streaming: false,
             utf8: server.encoding == "UTF8",
+            unfit_left: false,
             epoch: 0,
             applied: None,
             inspected,
@@ -155,7 +160,8 @@ impl Cycle {
         }
 
         let inspect = ddl || asked_to_inspect || self.applied.is_none() || began >= self.inspected.at + self.tick();
-        if (inspect && self.inspect(&moment, began, members).await?) || ddl {
+        let changed = (inspect && self.inspect(&moment, began, members).await?) || ddl;
+        if changed {
             database.reset(Cause::Catalog);
         }
         self.applied = Some(moment.snapshot);
@@ -167,6 +173,9 @@ impl Cycle {
             observer.applied(now.duration_since(*commit).unwrap_or_default());
         }
         decision.into_iter().for_each(Decision::reclaim);
+        if changed || (inspect && self.unfit_left) {
+            self.withdraw_unfit().await?;
+        }
         Ok(!commits.is_empty())
     }
 
@@ -251,11 +260,20 @@ impl Cycle {
         if before.objects != fingerprint.objects {
             return Err(Error::Stream("our publication or event triggers were changed".into()));
         }
-        let changed = before.catalog != fingerprint.catalog;
-        if changed && !self.guarded {
-            coverage::withdraw_unfit(&self.database, &self.client).await;
+        Ok(before.catalog != fingerprint.catalog || reloaded)
+    }
+
+    /// Unpublishes the tables whose updates would fail, as after the loss of a key that no event trigger saw.
+    pub(crate) async fn withdraw_unfit(&mut self) -> Result<(), Error> {
+        // The command that took the key may hold its lock for long, and no cycle runs while we wait.
+        self.client.batch_execute("SET lock_timeout = '1ms'").await?;
+        let withdrawn = publication::withdraw(&self.client, &[], &[]).await;
+        self.unfit_left = withdrawn.as_ref().is_err_and(Error::is_lock_timeout);
+        if let (Err(error), false) = (withdrawn, self.unfit_left) {
+            let database = self.database.name();
+            tracing::warn!(?database, %error, "could not unpublish a table that is no longer fit for it");
         }
-        Ok(changed || reloaded)
+        Ok(self.client.batch_execute(USUAL_LOCK_TIMEOUT).await?)
     }
 }
 

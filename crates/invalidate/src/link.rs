@@ -145,10 +145,10 @@ async fn stream(
 ) -> Result<Infallible, Error> {
     let upstream = &database.shared.upstream;
     let client = service::connect(upstream, database.name()).await?;
-    // An upgrade of the server, or DDL that nothing guarded, may have left a table whose updates now fail.
-    coverage::withdraw_unfit(database, &client).await;
     // Before the slot is made, so that tampering with our objects from then on is noticed.
     let mut cycle = Cycle::new(database, client, server, objects.guarded).await?;
+    // An upgrade of the server, or DDL that nothing guarded, may have left a table whose updates now fail.
+    cycle.withdraw_unfit().await?;
     database.update(|state| state.status = Status::Starting);
     let stream = Stream::start(upstream, server).await?;
     cycle.expect_slot(stream.slot()).await?;

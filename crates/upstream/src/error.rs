@@ -1,5 +1,7 @@
 //! What can go wrong between the service role and the server.
 
+use tokio_postgres::error::SqlState;
+
 use crate::Obstacle;
 
 #[derive(Debug, thiserror::Error)]
@@ -14,6 +16,12 @@ pub enum Error {
     Stream(String),
     #[error(transparent)]
     Obstacle(#[from] Obstacle),
+}
+
+impl Error {
+    pub fn is_lock_timeout(&self) -> bool {
+        matches!(self, Self::Query(error) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE))
+    }
 }
 
 /// The driver's own text is only "db error".

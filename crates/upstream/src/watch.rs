@@ -15,6 +15,9 @@ const PRIVILEGES: &[&str] = &[
     "oid || ':' || proowner FROM pg_proc WHERE oid >= 16384 AND NOT pg_is_other_temp_schema(pronamespace)",
 ];
 
+/// `DROP INDEX CONCURRENTLY` commits its first steps unreported, and may fail before its last.
+const LAPSED_KEYS: &str = "indexrelid::text FROM pg_index WHERE indisunique AND NOT indisvalid";
+
 /// Our own objects. The stream cannot be trusted once they have been tampered with.
 const OBJECTS: &[&str] = &[
     "xmin::text FROM pg_publication WHERE pubname = 'pglarder'",
@@ -69,7 +72,7 @@ pub struct Watch {
 impl Watch {
     /// Without event triggers (`guarded` is false) the whole catalog is watched, which costs more.
     pub async fn prepare(client: &Client, guarded: bool) -> Result<Self, Error> {
-        let mut catalog: Vec<String> = PRIVILEGES.iter().map(|part| (*part).to_owned()).collect();
+        let mut catalog: Vec<String> = PRIVILEGES.iter().chain([&LAPSED_KEYS]).map(|part| (*part).to_owned()).collect();
         // Counts the memberships that have gone, so that adding a table changes nothing.
         catalog.push(
             "m::text FROM unnest($1::oid[]) m WHERE NOT EXISTS (SELECT FROM pg_publication_rel WHERE oid = m)".into(),

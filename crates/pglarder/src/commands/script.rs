@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use tokio_postgres::Client;
-use tokio_postgres::error::SqlState;
 
 use super::{one_line, say};
 use crate::config::units;
@@ -40,7 +39,7 @@ impl Script {
 
     pub(super) fn explain(&self, error: pglarder_upstream::Error) -> Error {
         match error {
-            pglarder_upstream::Error::Query(error) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+            error if error.is_lock_timeout() => {
                 let waited = units::duration(self.lock_timeout);
                 Error::Failed(format!("gave up after {waited} behind a lock. Fix: try again, or raise --lock-timeout"))
             }

@@ -1,6 +1,6 @@
 //! Migrations and maintenance that being cached must not get in the way of.
 
-use pglarder_tests::{Lab, Script, check};
+use pglarder_tests::{Lab, Script, check, wait_until};
 
 #[test]
 fn dynamic_sql_can_make_a_cached_table_unlogged() {
@@ -57,7 +57,7 @@ fn a_database_can_be_dropped_while_its_slot_waits_for_a_writer() {
     reader.run("CREATE TABLE t (id int PRIMARY KEY)");
     let mut writer = lab.direct("app");
     writer.run("BEGIN; SELECT txid_current()");
-    pglarder_tests::wait_until("the slot is being made", || {
+    wait_until("the slot is being made", || {
         reader.run("SELECT id FROM t");
         writer.answer("SELECT count(*) FROM pg_replication_slots") == "1"
     });
@@ -130,6 +130,42 @@ fn a_table_leaves_the_publication_however_its_identity_is_lost() {
              a soon: SELECT v FROM t => 2"
         ));
     }
+}
+
+#[test]
+fn a_table_leaves_the_publication_after_a_concurrent_drop_of_its_identity_has_failed() {
+    let lab = Lab::start();
+    let mut script = Script::new(&lab);
+    script.run(
+        "direct: CREATE TABLE t (id int NOT NULL, v int); CREATE UNIQUE INDEX identity ON t (id)
+         direct: ALTER TABLE t REPLICA IDENTITY USING INDEX identity; INSERT INTO t VALUES (1, 1)
+         a cached: SELECT v FROM t => 1
+         direct: BEGIN; TABLE t
+         direct2 start: DROP INDEX CONCURRENTLY identity
+         direct2 blocked:",
+    );
+    wait_until("the proxy has met the lock", || lab.cluster().log().contains("due to lock timeout"));
+    script.run(
+        "root: SELECT count(pg_cancel_backend(pid)) FROM pg_stat_activity WHERE query ^@ 'DROP INDEX' => 1
+         direct2 finish: => ERROR 57014
+         direct: COMMIT
+         root soon: SELECT count(*) FROM pg_publication_rel => 0
+         direct: UPDATE t SET v = 2
+         a uncached: SELECT v FROM t => 2",
+    );
+}
+
+#[test]
+fn a_table_leaves_the_publication_after_losing_an_identity_that_was_newer_than_the_snapshot() {
+    check(
+        "direct: CREATE TABLE t (id int PRIMARY KEY, v int NOT NULL); CREATE UNIQUE INDEX identity ON t (v)
+         a cached: SELECT count(*) FROM t => 0
+         direct: BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1
+         direct2: ALTER TABLE t REPLICA IDENTITY USING INDEX identity
+         direct: DROP INDEX identity; COMMIT
+         root soon: SELECT count(*) FROM pg_publication_rel => 0
+         direct: UPDATE t SET v = 2",
+    );
 }
 
 #[test]

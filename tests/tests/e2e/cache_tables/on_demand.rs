@@ -1,6 +1,6 @@
-use pglarder_tests::wait_until;
+use pglarder_tests::{frames, wait_until};
 
-use super::{Bench, builder};
+use super::{Bench, builder, novel};
 
 const SHOP: &str = "CREATE TABLE customer (id int PRIMARY KEY, kind text, note text);
     ALTER TABLE customer ALTER note SET STORAGE EXTERNAL;
@@ -80,6 +80,33 @@ fn cold_keys_are_evicted_and_a_huge_one_is_not_loaded() {
     wait_until("the load is given up", || bench.lab.proxy().log().contains("too many to load"));
     bench.upstream(&join("huge"));
     bench.local(&join("k1"));
+}
+
+#[test]
+fn a_unique_index_that_was_half_dropped_no_longer_makes_a_column_complete() {
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, org int, email text); CREATE UNIQUE INDEX once ON t (email);
+        INSERT INTO t VALUES (1, 1, 'a')";
+    let mut bench = Bench::new(schema, "CREATE CACHE TABLE t ON DEMAND; ALTER TABLE t ADD CACHE KEY org");
+    let (by_org, by_email) = ("SELECT id FROM t WHERE org = 1", "SELECT id FROM t WHERE email = 'a' ORDER BY id");
+    bench.local(by_org);
+    bench.local(by_email);
+
+    // It waits twice for the table's readers, and stops enforcing the index in between.
+    let [mut early, mut late, mut migration] = [(); 3].map(|()| bench.lab.direct("app"));
+    early.run("BEGIN; TABLE t");
+    migration.send(&[frames::query("DROP INDEX CONCURRENTLY once")]);
+    bench.lab.wait_until_blocked(&migration);
+    late.run("BEGIN; TABLE t");
+    early.run("COMMIT");
+    bench.direct.eventually("SELECT indislive FROM pg_index WHERE indexrelid = 'once'::regclass", "f");
+    migration.cancel();
+    assert_eq!(migration.reply().answer(), "ERROR 57014");
+    late.run("COMMIT");
+
+    bench.direct.run("INSERT INTO t VALUES (2, 2, 'a')");
+    bench.app.eventually(&novel(by_email), "1;2");
+    bench.local(by_org);
+    bench.upstream(by_email);
 }
 
 #[test]
