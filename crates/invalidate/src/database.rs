@@ -50,6 +50,7 @@ impl From<Refusal> for Unready {
 }
 
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub(crate) struct State {
     pub(crate) status: Status,
     pub(crate) registry: Registry,
@@ -65,6 +66,10 @@ pub(crate) struct State {
     pub(crate) evictions: usize,
     /// Statements that need no table to be published meanwhile.
     pub(crate) freezes: usize,
+    /// Sessions whose DDL may fire no event trigger.
+    pub(crate) silencers: usize,
+    /// There has been one since the stream started.
+    pub(crate) silenced: bool,
     pub(crate) closed: bool,
 }
 
@@ -243,7 +248,7 @@ impl Database {
     /// Readies the publication for DDL that may take the key of one of these relations. The event triggers do that
     /// for tables, but come too late for an index that is dropped concurrently.
     pub async fn unpublish(self: Arc<Self>, relations: Vec<String>) -> Hold {
-        let guarded = self.status() == (Status::Streaming { guarded: true });
+        let guarded = self.status() == (Status::Streaming { guarded: true }) && !self.state().silenced;
         self.update(|state| state.freezes += 1);
         let hold = Hold { database: Arc::clone(&self), count: |state| &mut state.freezes };
         let withdraw = async {
@@ -255,6 +260,12 @@ impl Database {
         }
         self.reset(Cause::Catalog);
         hold
+    }
+
+    /// Has the catalog watched as if there were no event triggers, while the hold lasts.
+    pub fn distrust_triggers(self: Arc<Self>) -> Hold {
+        self.update(|state| (state.silencers, state.silenced) = (state.silencers + 1, true));
+        Hold { database: self, count: |state| &mut state.silencers }
     }
 
     /// Begins a new epoch, with no results and no verdicts.

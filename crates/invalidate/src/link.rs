@@ -145,18 +145,27 @@ async fn stream(
 ) -> Result<Infallible, Error> {
     let upstream = &database.shared.upstream;
     let client = service::connect(upstream, database.name()).await?;
+    let silenced = database.update(|state| {
+        state.silenced = state.silencers > 0;
+        state.silenced
+    });
+    let guarded = objects.guarded && !silenced;
     // Before the slot is made, so that tampering with our objects from then on is noticed.
-    let mut cycle = Cycle::new(database, client, server, objects.guarded).await?;
+    let mut cycle = Cycle::new(database, client, server, guarded).await?;
     // An upgrade of the server, or DDL that nothing guarded, may have left a table whose updates now fail.
     cycle.withdraw_unfit().await?;
     database.update(|state| state.status = Status::Starting);
     let stream = Stream::start(upstream, server).await?;
     cycle.expect_slot(stream.slot()).await?;
-    database.reset_with(Cause::Stream, |state| state.status = Status::Streaming { guarded: objects.guarded });
-    tracing::info!(database = ?database.name(), event_triggers = objects.guarded, "the change stream is running");
+    database.reset_with(Cause::Stream, |state| state.status = Status::Streaming { guarded });
+    tracing::info!(database = ?database.name(), event_triggers = guarded, "the change stream is running");
 
     let (feed, members) = (Feed::default(), Members::default());
+    let switched = database.until(|state| if silenced { state.silencers == 0 } else { state.silenced }.then_some(()));
     tokio::select! {
+        () = switched, if objects.guarded => {
+            Err(Error::Stream("restarting it, as a session that sets event_triggers has come or gone".into()))
+        }
         ended = feed.pump(stream, database.freshness()) => ended,
         ended = cycle.run(&feed, &members) => ended,
         ended = coverage::run(database, work, server, &members) => ended,

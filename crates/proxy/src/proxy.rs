@@ -160,10 +160,10 @@ impl Proxy {
 
     async fn log_in(self: &Arc<Self>, startup: Startup) -> Result<Box<Driver>, Error> {
         let name = str::from_utf8(startup.database()).ok().map(str::to_owned);
-        let replication = startup.is_replication();
+        let (replication, sets_triggers) = (startup.is_replication(), startup.may_set("event_triggers"));
         let logged_in = startup.log_in(self.cache.upstream(), self.as_ref()).await?;
         let database = name.and_then(|name| self.cache.database(&name));
-        let session = database.map(|database| Session::new(Arc::clone(self), database, replication));
+        let session = database.map(|database| Session::new(Arc::clone(self), database, replication, sets_triggers));
         Ok(Box::new(Driver::new(Arc::clone(self), logged_in, session)))
     }
 

@@ -147,7 +147,7 @@ struct Scratch {
 
 impl Session {
     /// Begins after AuthenticationOk.
-    pub(crate) fn new(proxy: Arc<Proxy>, database: Arc<Database>, replication: bool) -> Self {
+    pub(crate) fn new(proxy: Arc<Proxy>, database: Arc<Database>, replication: bool, sets_triggers: bool) -> Self {
         use std::hash::BuildHasher;
         Self {
             learner: learning::Learner::new(Arc::clone(&proxy.predictor)),
@@ -161,7 +161,7 @@ impl Session {
             queue: if replication { queue::Queue::default() } else { queue::Queue::at_login() },
             batch: Batch::default(),
             tracker: tracker::Tracker::new(database.epoch()),
-            commits: commits::Commits::default(),
+            commits: commits::Commits::new(sets_triggers),
             statements: prepared::Statements::default(),
             plans: plans::Plans::default(),
             templates: step::Templates::default(),

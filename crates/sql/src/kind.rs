@@ -25,6 +25,8 @@ pub enum Kind {
     Set,
     /// SET TRANSACTION, and SET or RESET of the role, the session authorization or a `transaction_*` setting.
     SetIdentity,
+    /// SET or RESET of `event_triggers`.
+    SetTriggers,
     ResetAll,
     DiscardAll,
     /// One prepared statement's name, or all of them.

@@ -9,14 +9,21 @@ use crate::{Error, Obstacle, PUBLISHABLE, Server};
 /// The comment on the publication and on the schema. It changes when a release needs other objects.
 const FORMAT: &str = "pglarder objects, format 1";
 const EVENTS: [&str; 3] = ["ddl_command_start", "ddl_command_end", "sql_drop"];
+/// True where sessions may begin with `event_triggers` off.
+pub(crate) const SILENCED: &str = "(current_setting('event_triggers', true) IS NOT DISTINCT FROM 'off' OR EXISTS (
+    SELECT FROM pg_db_role_setting, unnest(setconfig) s WHERE s ~* '^event_triggers=(of|f|n|0)'
+      AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))))";
 
 /// The state of our objects in one database.
 #[derive(Clone, Debug)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub struct Objects {
     /// Whether it exists, and then whether it publishes what we need.
     publication: Option<bool>,
     schema: Option<Schema>,
     /// The event triggers are all there and enabled ALWAYS.
+    installed: bool,
+    /// They are, and no setting of the server, the database or a role switches them off.
     pub guarded: bool,
     may_guard: bool,
     may_create: bool,
@@ -32,14 +39,15 @@ enum Schema {
 
 impl Objects {
     pub async fn inspect(client: &Client) -> Result<Self, Error> {
-        let sql = "
+        let sql = format!(
+            "
             SELECT p.pubinsert AND p.pubupdate AND p.pubdelete AND p.pubtruncate AND NOT p.pubviaroot AS sound,
                    obj_description(p.oid, 'pg_publication') AS publication_format,
                    obj_description(n.oid, 'pg_namespace') AS schema_format,
                    (SELECT rolsuper OR rolname = current_user FROM pg_roles WHERE oid = n.nspowner) AS trusted,
                    (SELECT count(DISTINCT evtevent) = 3 FROM pg_event_trigger e JOIN pg_proc f ON f.oid = e.evtfoid
                     WHERE f.pronamespace = n.oid AND f.proname = 'on_ddl' AND evtenabled = 'A' AND evttags IS NULL)
-                   AND coalesce(current_setting('event_triggers', true), 'on') = 'on' AS guarded,
+                   AS installed, {SILENCED} AS silenced,
                    EXISTS (SELECT FROM pg_event_trigger e JOIN pg_proc f ON f.oid = e.evtfoid
                            WHERE f.pronamespace = n.oid AND f.proname = 'on_ddl') AS triggered,
                    EXISTS (SELECT FROM pg_roles WHERE (rolsuper AND rolname = current_user)
@@ -47,8 +55,10 @@ impl Objects {
                    has_database_privilege(current_database(), 'CREATE') AS may_create
             FROM (SELECT) AS one
             LEFT JOIN pg_publication p ON p.pubname = 'pglarder'
-            LEFT JOIN pg_namespace n ON n.nspname = 'pglarder'";
-        let row = client.query_typed_one(sql, &[]).await?;
+            LEFT JOIN pg_namespace n ON n.nspname = 'pglarder'"
+        );
+        let row = client.query_typed_one(&sql, &[]).await?;
+        let installed = row.try_get("installed")?;
         let formats: [Option<String>; 2] = [row.try_get("publication_format")?, row.try_get("schema_format")?];
         // A restore may have left the comments out.
         let labelled = formats[1].is_some() || row.try_get("triggered")?;
@@ -56,7 +66,8 @@ impl Objects {
         Ok(Self {
             publication: row.try_get("sound")?,
             schema: schema.map(|trusted| if trusted && labelled { Schema::Ours } else { Schema::Foreign }),
-            guarded: row.try_get("guarded")?,
+            installed,
+            guarded: installed && !row.try_get::<_, bool>("silenced")?,
             may_guard: row.try_get("may_guard")?,
             may_create: row.try_get("may_create")?,
             other_format: formats
@@ -64,6 +75,11 @@ impl Objects {
                 .flatten()
                 .find(|text| text.starts_with("pglarder objects") && text != FORMAT),
         })
+    }
+
+    /// The event triggers are there, but the setting `event_triggers` keeps them from firing.
+    pub fn is_silenced(&self) -> bool {
+        self.installed && !self.guarded
     }
 
     pub fn has_publication(&self) -> bool {
@@ -98,7 +114,7 @@ impl Objects {
 
     /// The statements that make or mend the event triggers. None if they are there, or the role may not make them.
     pub fn guard_statements(&self) -> Vec<String> {
-        if self.guarded || !self.may_guard || self.schema == Some(Schema::Foreign) {
+        if self.installed || !self.may_guard || self.schema == Some(Schema::Foreign) {
             return Vec::new();
         }
         let mut statements = match self.schema {

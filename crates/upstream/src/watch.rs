@@ -3,6 +3,7 @@
 use tokio_postgres::{Client, Statement};
 
 use crate::Error;
+use crate::objects::SILENCED;
 use crate::publication::Membership;
 
 /// Roles and owners: their commands fire no event trigger.
@@ -21,7 +22,7 @@ const LAPSED_KEYS: &str = "indexrelid::text FROM pg_index WHERE indisunique AND 
 /// Our own objects. The stream cannot be trusted once they have been tampered with.
 const OBJECTS: &[&str] = &[
     "xmin::text FROM pg_publication WHERE pubname = 'pglarder'",
-    "e.oid || ':' || e.xmin || ':' || f.xmin || coalesce(current_setting('event_triggers', true), '')
+    "e.oid || ':' || e.xmin || ':' || f.xmin || {silenced}
      FROM pg_event_trigger e JOIN pg_proc f ON f.oid = e.evtfoid WHERE starts_with(evtname, 'pglarder_')",
 ];
 
@@ -97,7 +98,8 @@ impl Watch {
             )
         };
         let catalog: Vec<&str> = catalog.iter().map(String::as_str).collect();
-        Ok(Self { statement: client.prepare(&format!("SELECT {}, {}", sum(&catalog), sum(OBJECTS))).await? })
+        let objects = sum(OBJECTS).replace("{silenced}", SILENCED);
+        Ok(Self { statement: client.prepare(&format!("SELECT {}, {objects}", sum(&catalog))).await? })
     }
 
     /// `members` are the publication's rows that results rely on, where no event trigger would report their loss.

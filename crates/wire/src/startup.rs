@@ -39,6 +39,13 @@ impl Startup {
         self.packet.parameters().any(|(name, value)| name == b"replication" && !is_false(value))
     }
 
+    /// Whether it may give this setting a value, as a parameter or among its `options`.
+    pub fn may_set(&self, setting: &str) -> bool {
+        let names =
+            |text: &[u8]| String::from_utf8_lossy(text).to_ascii_lowercase().replace('-', "_").contains(setting);
+        self.packet.parameters().any(|(name, value)| names(if name == b"options" { value } else { name }))
+    }
+
     /// Turns the client away with a FATAL error.
     pub async fn refuse(mut self, sqlstate: &str, message: &str) {
         self.client.close(Some((sqlstate, message))).await;

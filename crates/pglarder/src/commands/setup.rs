@@ -36,7 +36,7 @@ async fn set_up(flags: &Flags, config: &Config, database: &str, mut client: Clie
         return Err(Error::Upstream(obstacle.into()));
     }
     let guards = objects.guard_statements();
-    if guards.is_empty() && !objects.guarded {
+    if guards.is_empty() && !objects.guarded && !objects.is_silenced() {
         comment("No event triggers: they take a superuser, and a schema pglarder that is ours. See pglarder doctor.");
     }
     flags.script.run(&client, &[objects.publication_statements(), guards].concat()).await?;

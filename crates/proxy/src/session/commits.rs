@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pglarder_invalidate::{Template, Ticket};
+use pglarder_invalidate::{Hold, Template, Ticket};
 use pglarder_sql::{Effect, Kind};
 
 use super::queue::Weight;
@@ -49,9 +49,17 @@ pub(super) struct Commits {
     after_lock: Option<Ticket>,
     /// The client's replies are held until this cycle has published, or until this time.
     gate: Option<(Ticket, Instant)>,
+    /// The login had a value for `event_triggers`.
+    sets_triggers: bool,
+    /// Kept from when the session may have switched them off.
+    unguarded: Option<Hold>,
 }
 
 impl Commits {
+    pub(super) fn new(sets_triggers: bool) -> Self {
+        Self { sets_triggers, ..Self::default() }
+    }
+
     /// `tracker` has not been told of this statement yet.
     pub(super) fn ran(&mut self, step: &Step, current: bool, tracker: &Tracker) {
         let stake = match step {
@@ -102,6 +110,13 @@ impl Commits {
 }
 
 impl Session {
+    /// The server has accepted this statement, so the login's options too.
+    pub(super) fn note_triggers(&mut self, step: &Step) {
+        if self.commits.sets_triggers || matches!(step, Step::Other(Kind::SetTriggers)) {
+            self.commits.unguarded.get_or_insert_with(|| Arc::clone(&self.database).distrust_triggers());
+        }
+    }
+
     /// Called after replies have been taken, and before any of them is written.
     pub(super) fn announce(&mut self, now: Instant) {
         let stake = std::mem::take(&mut self.commits.exposed);

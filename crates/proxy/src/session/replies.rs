@@ -113,6 +113,9 @@ impl Session {
             if let Some(steps) = run.steps.take() {
                 let current = run.epoch == self.database.epoch();
                 for step in steps.as_slice() {
+                    if tag != b'E' {
+                        self.note_triggers(step);
+                    }
                     self.note_run(step);
                     self.commits.ran(step, current, &self.tracker);
                     self.tracker.ran(step, current);

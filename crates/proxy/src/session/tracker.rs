@@ -240,7 +240,7 @@ impl Tracker {
                 self.disturb(Drift::Anything);
             }
             Kind::Harmless | Kind::Deallocate(_) | Kind::Admin(_) => self.reset = reset,
-            Kind::SetIdentity => {
+            Kind::SetIdentity | Kind::SetTriggers => {
                 self.unsure();
                 self.disturb(Drift::Anything);
             }

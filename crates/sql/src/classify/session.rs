@@ -83,6 +83,9 @@ fn setting(mut cursor: Cursor<'_>) -> Option<Kind> {
     }
     // The names of settings ignore case even in quotes.
     let name = cursor.name()?.to_ascii_lowercase();
+    if name == "event_triggers" {
+        return Some(Kind::SetTriggers);
+    }
     let identity = matches!(name.as_str(), "role" | "session_authorization" | "transaction")
         || (name.starts_with("transaction_") && !name.contains('.'));
     Some(if identity { Kind::SetIdentity } else { Kind::Set })

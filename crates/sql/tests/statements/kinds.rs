@@ -90,6 +90,7 @@ fn sessions() {
         reset session authorization
         reset transaction isolation level";
     check(identities, &Kind::SetIdentity);
+    check("set event_triggers = off\nset local \"Event_Triggers\" to 0", &Kind::SetTriggers);
     check("reset all", &Kind::ResetAll);
     check("discard all", &Kind::DiscardAll);
     check("deallocate all\ndeallocate prepare all", &Kind::Deallocate(None));

@@ -6,5 +6,6 @@ mod locks;
 mod migrations;
 mod prepared;
 mod schemas;
+mod silenced;
 mod strict;
 mod transactions;

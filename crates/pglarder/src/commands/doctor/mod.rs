@@ -90,6 +90,11 @@ async fn check_database(report: &mut Report, config: &Config, client: &Client, s
     }
     if objects.guarded {
         report.fine("the event triggers are in place");
+    } else if objects.is_silenced() {
+        let problem =
+            "event_triggers is off for the server, this database or a role, so the catalog is watched instead";
+        let fixes = ["ALTER SYSTEM RESET event_triggers; -- or ALTER DATABASE or ALTER ROLE, wherever it is set"];
+        report.add(Severity::Warning, problem, fixes);
     } else if options.create_objects && !objects.guard_statements().is_empty() {
         report.fine("the event triggers will be made on first use");
     } else {
