@@ -32,6 +32,7 @@ pub enum Table {
     Secret,
     Vault,
     Total,
+    Heap,
     /// A view, which is written by replacing it.
     Edition,
     /// No relation: whether `alice` (row 0) and `bob` (row 1) may read the vault.
@@ -40,8 +41,17 @@ pub enum Table {
 
 impl Table {
     /// Those that the workers write to.
-    pub const STORED: [Self; 8] =
-        [Self::Item, Self::Shelf, Self::Stock, Self::Lot, Self::Note, Self::Secret, Self::Vault, Self::Total];
+    pub const STORED: [Self; 9] = [
+        Self::Item,
+        Self::Shelf,
+        Self::Stock,
+        Self::Lot,
+        Self::Note,
+        Self::Secret,
+        Self::Vault,
+        Self::Total,
+        Self::Heap,
+    ];
     /// Those that migrations rewrite. To an older snapshot, PostgreSQL shows a rewritten table as empty.
     pub const REWRITTEN: [Self; 3] = [Self::Item, Self::Shelf, Self::Stock];
 

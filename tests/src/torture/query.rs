@@ -13,6 +13,8 @@ pub enum Shape {
     Joined,
     /// The ids from the key on, which [`Self::Whole`] contains.
     Contained(u32),
+    /// Every place, so that a result [`Self::ByPlace`] is a probe, and writes move rows between it and the remainder.
+    Overlapping(u32),
     /// By place, in a form that only a cache table can answer.
     Copied(u32),
     /// By id, in a form that only a prefetch can answer.
@@ -52,6 +54,7 @@ impl Query {
             Shape::ById => select(" WHERE id = $1", vec![id]),
             Shape::ByPlace => select(" WHERE place = $1 ORDER BY id", vec![place]),
             Shape::Contained(new) => select(" WHERE id >= $1 AND id < $2 ORDER BY id", vec![id, new]),
+            Shape::Overlapping(new) => select(" WHERE place >= 0 AND place < $1 ORDER BY id", vec![new]),
             Shape::Copied(new) => select(" WHERE place = $1 AND v + $2 > 0 ORDER BY id", vec![place, new]),
             Shape::Foreseen(new) => select(" WHERE id = $1 AND v + $2 > 0", vec![id, new]),
             Shape::Costly => select(", generate_series(1, 60000) g WHERE g = 1 ORDER BY id", vec![]),

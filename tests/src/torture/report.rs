@@ -8,7 +8,7 @@ use super::checker::Promise;
 use super::usage::Sample;
 
 /// The proxies' own account of what the run has exercised.
-pub const COUNTERS: [(&str, &str); 11] = [
+pub const COUNTERS: [(&str, &str); 12] = [
     ("hits", r#"pglarder_requests_total{outcome="hit"}"#),
     ("misses", r#"pglarder_requests_total{outcome="miss"}"#),
     ("relayed with no stream", r#"pglarder_requests_total{reason="no_stream"}"#),
@@ -17,7 +17,8 @@ pub const COUNTERS: [(&str, &str); 11] = [
     ("cache table answers", r#"pglarder_requests_total{outcome="local"}"#),
     ("outdated hits", "pglarder_outdated_hits_total"),
     ("polls", r#"pglarder_polls_total{outcome="answered"}"#),
-    ("prefetches", "pglarder_predicted_queries_total"),
+    ("prefetches", r#"pglarder_predicted_queries_total{strategy="sequential"}"#),
+    ("remainders", r#"pglarder_predicted_queries_total{strategy="remainder"}"#),
     ("refreshes", r#"pglarder_refreshes_total{outcome="stored"}"#),
     ("validity checks", "pglarder_validity_check_duration_seconds_count"),
 ];

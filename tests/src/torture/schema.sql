@@ -18,12 +18,14 @@ BEGIN
         'note',   -- loses its key, and so rests on a validity period
         'secret', -- has row security
         'vault',  -- has privileges that come and go
-        'total'   -- is read by a costly query, which is refreshed
+        'total',  -- is read by a costly query, which is refreshed
+        'heap'    -- takes long enough to scan that a remainder is tried
     ] LOOP
         EXECUTE format('CREATE TABLE %1$I (LIKE item INCLUDING ALL); INSERT INTO %1$I TABLE item', name);
     END LOOP;
 END $$;
 
+INSERT INTO heap SELECT generate_series(8, 20000), -1, 0;
 ALTER TABLE note DROP CONSTRAINT note_pkey;
 ALTER TABLE shelf REPLICA IDENTITY FULL;
 ALTER TABLE secret ENABLE ROW LEVEL SECURITY;
@@ -62,5 +64,5 @@ BEGIN
     RETURN v;
 END $$;
 
-GRANT SELECT ON anchor, item, shelf, stock, lot, note, secret, total, edition TO PUBLIC;
+GRANT SELECT ON anchor, item, shelf, stock, lot, note, secret, total, heap, edition TO PUBLIC;
 GRANT SELECT ON vault TO alice, staff;

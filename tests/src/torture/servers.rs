@@ -154,7 +154,7 @@ fn succeed(command: &mut Command) {
 
 fn survey(root: &mut Client) -> Vec<(Register, u32)> {
     let values = Table::STORED.into_iter().flat_map(|table| {
-        let rows = root.run(&format!("SELECT id, v FROM {}", table.name())).rows();
+        let rows = root.run(&format!("SELECT id, v FROM {} WHERE place >= 0", table.name())).rows();
         rows.into_iter().map(move |row| (Register(table, row[0].parse().unwrap()), row[1].parse().unwrap()))
     });
     values.collect()

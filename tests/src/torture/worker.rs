@@ -103,7 +103,7 @@ fn choose_reads(run: &Run, random: &mut StdRng) -> [Query; 2] {
     let query = |table, shape| Query { table, shape, key };
     let plain = [Shape::Whole, Shape::ById, Shape::ByPlace][random.random_range(0..3)];
     let copied = |table| [run.novel(), run.novel()].map(|new| query(table, Shape::Copied(new)));
-    match random.random_range(0..32) {
+    match random.random_range(0..34) {
         0..8 if run.options.plant == Some(Plant::Function) => [query(Table::Item, Shape::Hidden); 2],
         0..5 => [query(Table::Item, plain); 2],
         5 => [query(Table::Shelf, plain); 2],
@@ -120,6 +120,7 @@ fn choose_reads(run: &Run, random: &mut StdRng) -> [Query; 2] {
         24..28 => [query(Table::Secret, plain); 2],
         28..30 => [query(Table::Vault, Shape::Whole); 2],
         30 => [query(Table::Total, Shape::Costly); 2],
+        31..33 => [query(Table::Heap, Shape::ByPlace), query(Table::Heap, Shape::Overlapping(run.novel()))],
         _ => [query(Table::Edition, Shape::Whole); 2],
     }
 }

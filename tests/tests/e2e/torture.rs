@@ -32,7 +32,7 @@ fn catches(arguments: &str, promises: &[&str]) {
 fn the_promises_hold_through_every_fault() {
     let (code, report) = torture("--seed 1 --rounds 1 --seconds 900");
     assert_eq!((code, count(&report, "faults")), (Some(0), 11), "{report}");
-    let features = ["hits", "derived answers", "cache table answers", "polls", "prefetches", "refreshes"];
+    let features = ["hits", "derived answers", "cache table answers", "polls", "prefetches", "remainders", "refreshes"];
     for exercised in features.into_iter().chain(["validity checks", "rollbacks", "rows that lost a commit"]) {
         assert!(count(&report, exercised) > 0, "no {exercised}:\n{report}");
     }
