@@ -9,6 +9,7 @@ DECLARE
     leaving oid[] := '{}';
     member oid;
     address text[];
+    replication_role constant text := current_setting('session_replication_role');
     -- Under an older snapshot, the catalog's tables may lack what others have done since. Its functions do not.
     is_current constant boolean := current_setting('transaction_isolation') LIKE 'read %';
     identifier constant text := '(?:"(?:[^"]|"")+"|[^\s!-@[-^`{-~][^\s!-#%-/:-@[-^`{-~]*)';
@@ -100,16 +101,32 @@ BEGIN
         CONTINUE WHEN is_current AND NOT EXISTS (
             SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
             WHERE r.prrelid = member AND p.pubname = 'pglarder');
-        BEGIN
-            address := (pg_identify_object_as_address('pg_class'::regclass, member, 0)).object_names;
-            -- Unlike pg_publication_rel this sees past the snapshot, and unlike pg_get_publication_tables it locks no
-            -- other table.
-            PERFORM pg_get_object_address('publication relation', address, '{pglarder}');
-            EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %I.%I', address[1], address[2]);
-        EXCEPTION WHEN undefined_object OR undefined_table THEN
-            -- It is not published.
-            NULL;
-        END;
+        FOR attempt IN 1..2 LOOP
+            BEGIN
+                address := (pg_identify_object_as_address('pg_class'::regclass, member, 0)).object_names;
+                -- Unlike pg_publication_rel this sees past the snapshot, and unlike pg_get_publication_tables it locks
+                -- no other table.
+                PERFORM pg_get_object_address('publication relation', address, '{pglarder}');
+            EXCEPTION WHEN undefined_object OR undefined_table THEN
+                address := NULL;
+            END;
+            EXIT WHEN address IS NULL;
+            BEGIN
+                EXECUTE format('ALTER PUBLICATION pglarder DROP TABLE ONLY %I.%I', address[1], address[2]);
+                EXIT;
+            EXCEPTION WHEN lock_not_available OR transaction_rollback THEN
+                RAISE;
+            WHEN OTHERS THEN
+                IF attempt = 2 THEN
+                    RAISE;
+                END IF;
+                -- A user's event trigger may have failed, as one does that counts on its search path.
+                PERFORM set_config('session_replication_role', 'replica', true);
+            END;
+        END LOOP;
+        IF current_setting('session_replication_role') <> replication_role THEN
+            PERFORM set_config('session_replication_role', replication_role, true);
+        END IF;
     END LOOP;
 END
 $guard$

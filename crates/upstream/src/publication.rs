@@ -52,8 +52,10 @@ async fn not_owner(client: &Client, table: u32, name: &str) -> Result<Obstacle, 
     Ok(Obstacle::new(format!("the service role may not publish {name}"), fix))
 }
 
-/// Takes out the tables with these names, their descendants, those whose replica identity is an index of these names, and those that should no longer be there.
-/// The event triggers do this by themselves, where they exist.
+/// Takes out the tables with these names, their descendants, those whose replica identity is an index of these names,
+/// and those that should no longer be there. The event triggers do this by themselves, where they exist.
+///
+/// One table's failure does not stop the others. A lock time-out is reported first, since trying again can mend it.
 pub async fn withdraw(client: &Client, tables: &[String], indexes: &[String]) -> Result<(), Error> {
     let sql = format!(
         "WITH RECURSIVE named(oid) AS (
@@ -65,10 +67,24 @@ pub async fn withdraw(client: &Client, tables: &[String], indexes: &[String]) ->
              SELECT FROM pg_index x JOIN pg_class n ON n.oid = x.indexrelid
              WHERE x.indrelid = c.oid AND x.indisreplident AND n.relname = ANY ($2)))"
     );
+    let mut failures = Vec::new();
     for row in client.query_typed(&sql, &[(&tables, Type::TEXT_ARRAY), (&indexes, Type::TEXT_ARRAY)]).await? {
-        client.batch_execute(row.try_get(0)?).await?;
+        failures.extend(take_out(client, row.try_get(0)?).await.err());
     }
-    Ok(())
+    failures.into_iter().min_by_key(|error| !error.is_lock_timeout()).map_or(Ok(()), Err)
+}
+
+async fn take_out(client: &Client, statement: &str) -> Result<(), Error> {
+    let error = match client.batch_execute(statement).await.map_err(Error::from) {
+        Err(error) if !error.is_lock_timeout() => error,
+        outcome => return outcome,
+    };
+    // A user's event trigger may have failed, as one does that counts on its search path.
+    let again = client.batch_execute(&format!("SET LOCAL session_replication_role = replica; {statement}")).await;
+    match again.map_err(Error::from) {
+        Err(again) if !again.is_lock_timeout() => Err(Obstacle::new(error.to_string(), format!("{statement};")).into()),
+        outcome => outcome,
+    }
 }
 
 /// The open transactions, prepared ones too, that may have written to the table.

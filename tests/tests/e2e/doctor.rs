@@ -106,3 +106,21 @@ fn notices_unreadable_verifiers_with_tls_on_both_legs() {
     apply_fixes(&lab, Run::in_lab(&lab, "doctor", &config).expect(0, &["cannot read SCRAM verifiers"]));
     Run::in_lab(&lab, "doctor", &config).expect(0, &[]).lacks("verifiers");
 }
+
+#[test]
+fn a_table_that_cannot_be_unpublished_is_named_and_holds_up_no_other() {
+    let lab = Lab::builder().service_role("plain", "LOGIN REPLICATION IN ROLE app").start();
+    let (mut client, mut root) = (lab.client("app"), lab.direct("postgres"));
+    for table in ["a", "b"] {
+        client.run(&format!("CREATE TABLE {table} (id int PRIMARY KEY)"));
+        client.until_hit(&format!("SELECT count(*) FROM {table}"), "0");
+    }
+    root.run("CREATE SCHEMA archive; ALTER TABLE a SET SCHEMA archive; ALTER TABLE archive.a DROP CONSTRAINT a_pkey");
+    client.run("ALTER TABLE b DROP CONSTRAINT b_pkey; UPDATE b SET id = 1");
+
+    let fix = "ALTER PUBLICATION pglarder DROP TABLE ONLY archive.a;";
+    wait_until("the fix is logged", || lab.proxy().log().contains(fix));
+    Run::in_lab(&lab, "doctor", "").expect(1, &["updates and deletes fail", fix]);
+    root.run(&format!("{fix} UPDATE archive.a SET id = 1"));
+    Run::in_lab(&lab, "doctor", "").lacks("updates and deletes fail");
+}

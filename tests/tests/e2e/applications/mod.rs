@@ -1,5 +1,6 @@
 //! Unchanged applications get hits, on real schemas and with production security.
 
+mod audited;
 mod contexts;
 mod databases;
 mod locks;

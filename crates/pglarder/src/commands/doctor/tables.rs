@@ -31,6 +31,14 @@ pub(super) fn check(report: &mut Report, options: &Options, relations: &[Relatio
         }
     };
 
+    find(
+        Severity::Error,
+        "updates and deletes fail, as they are published without a usable replica identity",
+        &|table| {
+            (table.kind == Kind::Keyless && table.published)
+                .then(|| format!("ALTER PUBLICATION pglarder DROP TABLE ONLY {};", table.quoted))
+        },
+    );
     let unpublished =
         if options.create_objects { "the service role cannot publish them" } else { "create_objects is false" };
     find(severity, &format!("not cached, as they are not published and {unpublished}"), &to_publish);
