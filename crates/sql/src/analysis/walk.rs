@@ -207,7 +207,7 @@ impl<'c> Walk<'c> {
                 table_use.columns.extend(relation.columns.iter().map(|column| column.name.clone()));
             }
             let parts = self.catalog.type_parts(attribute.type_oid).unwrap_or_default();
-            table_use.inexact |= parts.iter().any(|part| matches!(part.oid, XML | TSQUERY));
+            table_use.inexact |= parts.iter().any(|part| may_print_alike(part));
             self.see_type(attribute.type_oid)?;
             if holds_constraints(&parts) {
                 self.convert(attribute.type_oid, false)?;
@@ -285,4 +285,10 @@ impl Origin<'_> {
     pub fn sees(&self, name: &Name, schema: &str) -> bool {
         name.schema.as_ref().map_or(self.path, std::slice::from_ref).iter().any(|visible| visible == schema)
     }
+}
+
+/// Whether two of its values can have one text. Nothing tells that of an extension's type, unless it is a string.
+fn may_print_alike(part: &Type) -> bool {
+    let from_extension = part.kind == b'b' && !is_built_in(part.oid) && !matches!(part.category, b'A' | b'S');
+    from_extension || matches!(part.oid, XML | TSQUERY)
 }

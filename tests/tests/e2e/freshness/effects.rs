@@ -107,6 +107,18 @@ fn an_update_to_a_value_that_prints_alike_is_seen() {
 }
 
 #[test]
+fn an_extensions_type_is_not_taken_to_print_exactly() {
+    check(
+        "root: CREATE EXTENSION seg
+         direct: CREATE TABLE t (id int PRIMARY KEY, s seg); ALTER TABLE t REPLICA IDENTITY FULL
+         direct: INSERT INTO t VALUES (1, '1.2345671')
+         a cached: SELECT seg_lower(s) > 1.2345675 FROM t => f
+         b: UPDATE t SET s = '1.2345679'
+         a cached: SELECT seg_lower(s) > 1.2345675 FROM t => t",
+    );
+}
+
+#[test]
 fn asking_for_the_search_path_makes_no_temporary_schema() {
     check(
         "direct: CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); GRANT SELECT ON t TO alice
