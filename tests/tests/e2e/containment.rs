@@ -162,3 +162,14 @@ fn a_deferrable_key_is_not_taken_for_unique() {
          su cached: SELECT v FROM d WHERE id = 1 LIMIT 1 => 1",
     );
 }
+
+#[test]
+fn an_extensions_minus_matters_only_to_queries_that_have_one() {
+    let lab = Lab::start();
+    lab.direct("postgres").run("CREATE EXTENSION hstore");
+    lab.direct("app").run(TABLE);
+    let mut client = lab.client("app");
+    client.until_hit(WIDE, "1,1;2,5;4,NULL;5,0");
+    client.expect_hit("SELECT a1 FROM r1 WHERE a2 = 1 AND a3 > 0 ORDER BY a1", "1;2");
+    assert_eq!(outcome(&mut client), "derived");
+}

@@ -38,11 +38,8 @@ struct Resolver<'a> {
 pub(super) fn of(template: &[u8], path: &[String], catalog: &Catalog) -> Option<Shape> {
     let tokens: Vec<_> = crate::tokens(template).collect();
     let plain = plain::parse(&tokens)?;
-    let captured = catalog
-        .globals()?
-        .operators
-        .iter()
-        .any(|operator| operator.captures && (operator.name == "-" || is_comparison(&Name::bare(&operator.name))));
+    let may_use = |name: &str| if name == "-" { template.contains(&b'-') } else { is_comparison(&Name::bare(name)) };
+    let captured = catalog.globals()?.operators.iter().any(|operator| operator.captures && may_use(&operator.name));
     if captured
         || plain.tables.len() > MAX_TABLES
         || plain.predicates.len() > MAX_TESTS
