@@ -63,7 +63,8 @@ impl Cycle {
         server: &Server,
         guarded: bool,
     ) -> Result<Self, Error> {
-        let (clock, watch) = tokio::try_join!(Clock::prepare(&client, server), Watch::prepare(&client, guarded))?;
+        let (clock, watch) =
+            tokio::try_join!(Clock::prepare(&client, server), Watch::prepare(&client, server, guarded))?;
         client.batch_execute(&format!("SET plan_cache_mode = force_generic_plan; {USUAL_LOCK_TIMEOUT}")).await?;
         let inspected = Inspection { at: Instant::now(), moment: None, fingerprint: watch.read(&client, &[]).await? };
         Ok(Self {

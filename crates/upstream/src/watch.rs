@@ -2,9 +2,9 @@
 
 use tokio_postgres::{Client, Statement};
 
-use crate::Error;
 use crate::objects::SILENCED;
 use crate::publication::Membership;
+use crate::{Error, Server};
 
 /// Roles and owners: their commands fire no event trigger.
 const PRIVILEGES: &[&str] = &[
@@ -15,6 +15,17 @@ const PRIVILEGES: &[&str] = &[
     "oid || ':' || relowner FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't' AND relkind IN ('r', 'p', 'v', 'm', 'f')",
     "oid || ':' || proowner FROM pg_proc WHERE oid >= 16384 AND NOT pg_is_other_temp_schema(pronamespace)",
 ];
+
+/// Grants and row security. From version 17 any session of a superuser can keep the event triggers from reporting them.
+const GRANTS: &[&str] = &[
+    "concat(oid, relacl, relrowsecurity, relforcerowsecurity, CASE relkind WHEN 'v' THEN reloptions END) FROM pg_class
+     WHERE oid >= 16384 AND relpersistence <> 't' AND relkind IN ('r', 'p', 'v', 'm', 'f')",
+    "row(attrelid, attnum, attacl)::text FROM pg_attribute WHERE attrelid >= 16384 AND attacl IS NOT NULL",
+    "row(oid, nspacl)::text FROM pg_namespace WHERE nspacl IS NOT NULL",
+    "row(oid, proacl)::text FROM pg_proc WHERE proacl IS NOT NULL",
+    "oid || ':' || xmin FROM pg_policy",
+];
+const FIRST_WITH_SILENCING: i32 = 170_000;
 
 /// `DROP INDEX CONCURRENTLY` commits its first steps unreported, and may fail before its last.
 const LAPSED_KEYS: &str = "indexrelid::text FROM pg_index WHERE indisunique AND NOT indisvalid";
@@ -72,7 +83,7 @@ pub struct Watch {
 
 impl Watch {
     /// Without event triggers (`guarded` is false) the whole catalog is watched, which costs more.
-    pub async fn prepare(client: &Client, guarded: bool) -> Result<Self, Error> {
+    pub async fn prepare(client: &Client, server: &Server, guarded: bool) -> Result<Self, Error> {
         let mut catalog: Vec<String> = PRIVILEGES.iter().chain([&LAPSED_KEYS]).map(|part| (*part).to_owned()).collect();
         // Counts the memberships that have gone, so that adding a table changes nothing.
         catalog.push(
@@ -90,6 +101,8 @@ impl Watch {
                 };
                 format!("xmin::text FROM {name} WHERE {filter}")
             }));
+        } else if server.version >= FIRST_WITH_SILENCING {
+            catalog.extend(GRANTS.iter().map(|part| (*part).to_owned()));
         }
         let sum = |parts: &[&str]| {
             let rows = parts.iter().map(|part| format!("SELECT {part}")).collect::<Vec<_>>().join(" UNION ALL ");

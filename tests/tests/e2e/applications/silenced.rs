@@ -69,3 +69,42 @@ fn the_catalog_is_watched_while_a_role_has_event_triggers_off() {
     ));
     await_triggers(&lab, "on");
 }
+
+#[test]
+fn a_loss_of_access_shows_however_the_triggers_were_switched_off() {
+    let lab = Lab::start();
+    lab.direct("app").run(
+        "CREATE SCHEMA s; CREATE TABLE s.t (id int PRIMARY KEY); INSERT INTO s.t VALUES (1);
+         CREATE POLICY p ON s.t USING (true); CREATE FUNCTION f(int) RETURNS int LANGUAGE sql IMMUTABLE RETURN $1;
+         GRANT USAGE ON SCHEMA s TO alice; GRANT SELECT ON s.t TO alice",
+    );
+    let read = "SELECT f(id) FROM s.t";
+    let (mut alice, mut root, mut su) = (lab.client("alice"), lab.direct("postgres"), lab.client("postgres"));
+    for session in [&mut root, &mut su] {
+        // Before version 17 there is no such setting, and the triggers report all of this.
+        session.run("SELECT set_config(name, 'off', false) FROM pg_settings WHERE name = 'event_triggers'");
+    }
+    for (loss, answer, repair) in [
+        ("REVOKE SELECT ON s.t FROM alice", "ERROR 42501", "GRANT SELECT (id) ON s.t TO alice"),
+        ("REVOKE SELECT (id) ON s.t FROM alice", "ERROR 42501", "GRANT SELECT ON s.t TO alice"),
+        ("REVOKE USAGE ON SCHEMA s FROM alice", "ERROR 42501", "GRANT USAGE ON SCHEMA s TO alice"),
+        ("REVOKE EXECUTE ON FUNCTION f FROM PUBLIC", "ERROR 42501", "GRANT EXECUTE ON FUNCTION f TO PUBLIC"),
+        ("ALTER TABLE s.t ENABLE ROW LEVEL SECURITY; DROP POLICY p ON s.t", "", "CREATE POLICY p ON s.t USING (true)"),
+        ("ALTER POLICY p ON s.t USING (false)", "", "ALTER TABLE s.t DISABLE ROW LEVEL SECURITY"),
+        ("ALTER TABLE s.t ENABLE ROW LEVEL SECURITY", "", "DROP POLICY p ON s.t; CREATE POLICY p ON s.t USING (true)"),
+    ] {
+        alice.until_hit(read, "1");
+        root.run(loss);
+        alice.eventually(read, answer);
+        su.run(repair);
+    }
+    su.run("CREATE VIEW w AS TABLE s.t; GRANT SELECT ON w TO alice");
+    alice.until_hit(read, "1");
+    su.run("REVOKE SELECT ON s.t FROM alice");
+    alice.expect(read, "ERROR 42501");
+    if lab.major() >= 15 {
+        alice.until_hit("SELECT id FROM w", "1");
+        su.run("ALTER VIEW w SET (security_invoker = true)");
+        alice.expect("SELECT id FROM w", "ERROR 42501");
+    }
+}
