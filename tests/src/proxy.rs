@@ -33,10 +33,8 @@ impl Proxy {
     pub fn start_with(upstream: &str, config: &str, adjust: impl Fn(&mut Command)) -> Self {
         for _ in 0..PORT_ATTEMPTS {
             let proxy = Self::spawn(upstream, config, &adjust);
-            let listens = |port| TcpStream::connect((Ipv4Addr::LOCALHOST, port)).is_ok();
-            wait_until("the proxy listens", || {
-                proxy.exit_status().is_some() || listens(proxy.metrics_port) && listens(proxy.port)
-            });
+            // Only the log shows that both ports are bound. A connection may reach whoever took one of them first.
+            wait_until("the proxy listens", || proxy.exit_status().is_some() || proxy.log().contains("listening"));
             let Some(status) = proxy.exit_status() else { return proxy };
             assert!(proxy.log().contains("in use"), "the proxy did not start: {status}");
         }
